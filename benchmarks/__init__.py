@@ -1,0 +1,1 @@
+"""Measurements of popas beside its peers. See docs/benchmarks.md."""

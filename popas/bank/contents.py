@@ -1,0 +1,50 @@
+"""What a bank holds, and the part of it that is stored as JSON."""
+
+import uuid
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from popas.history import History
+from popas.problem.outputs import Layout
+from popas.problem.variables import Variables
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Contents:
+    history: History
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+    #: Counts snapshots. A journal extends the one snapshot whose generation it names.
+    generation: int = 0
+    #: The search's plain data, with a digest of the settings it holds for.
+    search: dict[str, Any] = field(default_factory=dict)
+    #: For each coded point (as bytes) that has no row: how many launches died while it was running.
+    strikes: dict[bytes, int] = field(default_factory=dict)
+
+    def about(self) -> dict[str, Any]:
+        history = self.history
+        return {
+            "variables": history._variables.to_json(),
+            "outputs": history._layout.to_json() if history._layout else None,
+            "maximize": history.maximize,
+            "launches": history.launches,
+            "minima": history.minima,
+            "search": self.search,
+        }
+
+    def update(self, about: dict[str, Any]) -> None:
+        """Take in some or all of the keys of `about`."""
+        history = self.history
+        if "variables" in about:
+            history._variables = Variables.from_json(about["variables"])
+        if about.get("outputs") and history._layout is None:
+            history._set_layout(Layout.from_json(about["outputs"]))
+        history.launches = about.get("launches", history.launches)
+        history.minima = about.get("minima", history.minima)
+        self.search = about.get("search", self.search)
+
+
+def beside(path: Path, suffix: str) -> Path:
+    return path.with_name(f"{path.name}.{suffix}")

@@ -1,0 +1,236 @@
+"""The one writer of a bank."""
+
+import contextlib
+import itertools
+import logging
+import os
+import shutil
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from popas.bank import files, journal, snapshot
+from popas.bank.contents import Contents, beside
+from popas.bank.lock import HEARTBEAT, Lock
+from popas.bank.reader import load, resolve
+from popas.history import History, Row
+from popas.problem.errors import BankError
+
+log = logging.getLogger("popas")
+
+# A snapshot waits this many times as long as the last one took, which keeps them under 2% of the run.
+SNAPSHOT_PATIENCE = 60.0
+SNAPSHOT_INTERVAL = 5.0
+# A written record survives the process at once, and the machine after this many seconds.
+SYNC_INTERVAL = 0.5
+
+
+class Bank:
+    """Holds the lock from construction to `close`. Opening changes neither the snapshot nor the rows."""
+
+    def __init__(self, path: str | os.PathLike[str], empty: History | None = None) -> None:
+        """Open the bank; if there is none, create it with the contents of `empty`."""
+        self.path = resolve(path)
+        self._journal_path = beside(self.path, "journal")
+        self._journal: int | None = None
+        self._length = self._opening_length = 0
+        self._under_way: dict[bytes, int] = {}
+        self._unsynced = self._changed = self._closed = False
+        self._rewrite = False
+        self._pid = os.getpid()
+        self._guard, self._closing = threading.Lock(), threading.Event()
+        self._due = time.monotonic() + SNAPSHOT_INTERVAL
+        with self._reporting("open"):
+            if empty is not None:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock = Lock(self.path)
+        try:
+            with self._reporting("open"):
+                self._open(empty)
+                beside(self.path, "stop").unlink(missing_ok=True)
+        except BaseException:
+            self._lock.release()
+            raise
+        self._syncer = threading.Thread(target=self._sync_forever, name="popas-bank", daemon=True)
+        self._syncer.start()
+
+    def _open(self, empty: History | None) -> None:
+        if empty is not None and (not self.path.exists() or (self.path.is_file() and not self.path.stat().st_size)):
+            self._set_journal_aside("it has no bank")
+            self.contents = Contents(empty)
+            self._write_snapshot()
+            return
+        self.contents, sound = load(self.path)
+        self._length = self._opening_length = sound or 0
+        self._changed = bool(sound)
+        if sound is None:
+            self._set_journal_aside("it does not belong to this bank")
+        elif sound:
+            with open(self._journal_path, "rb") as file:
+                file.seek(sound)
+                tail = file.read()
+            if len(tail) > journal.FRAME.size and journal.FRAME.size + journal.FRAME.unpack_from(tail)[0] < len(tail):
+                self._set_journal_aside("it is damaged, and only the records before the damage were read", copy=True)
+
+    def _set_journal_aside(self, why: str, *, copy: bool = False) -> None:
+        if self._journal_path.exists():
+            names = (beside(self.path, f"journal.{number}") for number in itertools.count(1))
+            kept = next(name for name in names if not name.exists())
+            (shutil.copyfile if copy else os.rename)(self._journal_path, kept)
+            log.warning("The journal %s is kept as %s: %s.", self._journal_path, kept.name, why)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Bank":
+        raise BankError(f"an optimizer with a bank cannot be copied: {self.path} has one writer at a time")
+
+    @contextlib.contextmanager
+    def _reporting(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise self._error(verb, error) from error
+
+    def _error(self, verb: str, error: OSError) -> BankError:
+        safe = ". The rows recorded so far are safe: put that right and run again" if verb == "write" else ""
+        return BankError(f"cannot {verb} the bank {self.path}: {error.strerror or error}{safe}")
+
+    def _append(self, record: bytes) -> None:
+        if self._closed:
+            raise BankError(f"the bank {self.path} is closed")
+        try:
+            descriptor = self._open_journal() if self._journal is None else self._journal
+            written = 0
+            while written < len(record):  # at a set offset, so that a retry covers a torn attempt
+                written += os.pwrite(descriptor, record[written:], self._length + written)
+        except OSError as error:
+            raise self._error("write", error) from error
+        self._length += len(record)
+        self._unsynced = True
+
+    def _open_journal(self) -> int:
+        if not self._length:
+            start = journal.header(self.contents)
+            start += b"".join(journal.frame(journal.STARTED + x) for x in self._under_way)
+            temporary = beside(self.path, "journal.tmp")
+            try:
+                temporary.write_bytes(start)
+                files.replace(temporary, self._journal_path)
+            finally:
+                temporary.unlink(missing_ok=True)
+            self._length = len(start)
+        descriptor = os.open(self._journal_path, os.O_WRONLY)
+        os.ftruncate(descriptor, self._length)  # a torn tail
+        self._journal = descriptor
+        return descriptor
+
+    def _close_journal(self) -> None:
+        with self._guard:
+            if self._journal is not None:
+                os.close(self._journal)
+                self._journal = None
+
+    def _sync_forever(self) -> None:
+        beaten = time.monotonic()
+        while not self._closing.wait(SYNC_INTERVAL):
+            with self._guard, contextlib.suppress(OSError):  # the next write or snapshot reports it
+                if self._unsynced and self._journal is not None:
+                    self._unsynced = False
+                    os.fsync(self._journal)
+            if time.monotonic() - beaten >= HEARTBEAT:
+                beaten = time.monotonic()
+                self._lock.beat()
+
+    def note(self, *keys: str) -> None:
+        """Record the present value of these keys of `Contents.about`."""
+        about = self.contents.about()
+        self._append(journal.about({key: about[key] for key in keys}))
+
+    def started(self, x: bytes) -> None:
+        self._append(journal.frame(journal.STARTED + x))
+        self._under_way[x] = 1
+
+    def record(self, row: Row) -> None:
+        """Make a row durable. The caller then adds it to the history."""
+        if self._rewrite:
+            self.snapshot()
+        self._append(journal.result(row))
+        self._changed = True
+        key = row.x.tobytes()
+        self._under_way.pop(key, None)
+        self.contents.strikes.pop(key, None)
+
+    def touch(self) -> None:
+        """Say that existing rows changed (their f, say), which the journal cannot express."""
+        self._changed = self._rewrite = True
+
+    def refresh(self) -> None:
+        """Take a snapshot if one is due. If there is no room for it, the journal carries on alone."""
+        if self._changed and time.monotonic() >= self._due:
+            try:
+                self.snapshot()
+            except BankError as error:
+                self._due = time.monotonic() + 12 * SNAPSHOT_INTERVAL
+                log.warning("Keeping results in the journal only: %s.", error)
+
+    def snapshot(self) -> None:
+        with self._reporting("write"):
+            self._write_snapshot()
+            if self._under_way:
+                self._open_journal()
+
+    def _write_snapshot(self) -> None:
+        began, temporary = time.monotonic(), beside(self.path, "tmp")
+        self.contents.generation += 1
+        try:
+            snapshot.write(temporary, self.contents)
+            files.replace(temporary, self.path)
+        except BaseException:
+            if temporary.exists() or not self.path.exists() or self._on_disk() != self.contents.generation:
+                self.contents.generation -= 1
+                temporary.unlink(missing_ok=True)
+                raise
+            self._superseded()  # interrupted just after the rename
+            raise
+        self._superseded()
+        self._due = time.monotonic() + max(SNAPSHOT_INTERVAL, SNAPSHOT_PATIENCE * (time.monotonic() - began))
+
+    def _on_disk(self) -> int:
+        return snapshot.read(self.path).generation
+
+    def _superseded(self) -> None:
+        self._close_journal()
+        self._length = self._opening_length = 0
+        self._changed = self._rewrite = False
+
+    def stop_requested(self) -> bool:
+        return beside(self.path, "stop").exists()
+
+    def close(self, *, save: bool = True) -> None:
+        """Leave the snapshot as the only file. Without `save`, or with nothing new, leave the bank as it was found."""
+        if self._closed or os.getpid() != self._pid:
+            return
+        self._closing.set()
+        if threading.current_thread() is not self._syncer:
+            self._syncer.join()
+        try:
+            with self._reporting("write"):
+                self._under_way.clear()
+                if save and self._changed:
+                    self._write_snapshot()
+                self._close_journal()
+                if self._opening_length:
+                    os.truncate(self._journal_path, self._opening_length)
+                else:
+                    self._journal_path.unlink(missing_ok=True)
+                for suffix in ("stop", "tmp", "journal.tmp"):
+                    beside(self.path, suffix).unlink(missing_ok=True)
+        finally:
+            self._closed = True
+            self._close_journal()
+            self._lock.release()
+
+
+def request_stop(path: Path) -> None:
+    """Ask the job that writes this bank to finish its running evaluations and leave."""
+    beside(path, "stop").touch()

@@ -1,0 +1,6 @@
+"""Evaluations in memory as the user sees them."""
+
+from popas.history.row import STATUSES, Row
+from popas.history.table import History
+
+__all__ = ["STATUSES", "History", "Row"]

@@ -1,0 +1,1 @@
+"""Models fitted to evaluations, and the subproblems solved on them."""

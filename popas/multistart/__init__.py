@@ -1,0 +1,1 @@
+"""Sampling, and local runs started from samples."""

@@ -1,0 +1,1 @@
+"""What the user declares: variables, outputs, objectives and constraints."""

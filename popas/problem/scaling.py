@@ -1,0 +1,77 @@
+"""The map between the user's units (x) and the coordinates that methods work in (z)."""
+
+import numpy as np
+
+from popas.problem.arrays import Array
+from popas.problem.variables import Categorical, Integer, Real, Variables
+
+# Bounds this many times wider than the start point say "open" rather than give a scale.
+WIDE = 1e3
+
+
+class Scaling:
+    """z = x / scale, or log(x) / scale, over the variables that the search moves.
+
+    Nothing is subtracted, so z keeps every digit of x. A bounded variable spans a length of 1; an
+    open one takes its scale from the start point; categories lie 1 apart.
+    """
+
+    def __init__(self, variables: Variables, x0: Array | None, *, local: bool, held: Array) -> None:
+        """`local` lets the start point set scales inside wide bounds; `held` lists variables not to move."""
+        kinds = variables.kinds
+        self.low, self.high = np.array([kind.limits for kind in kinds]).T
+        self.fixed = np.flatnonzero(self.low == self.high)
+        self.free = np.setdiff1d(np.flatnonzero(self.low < self.high), held)
+        #: Supplies the variables that are not free.
+        self.template: Array = x0.copy() if x0 is not None else _middle(self.low, self.high)
+        moving = [kinds[i] for i in self.free]
+        self.categorical = np.array([isinstance(kind, Categorical) for kind in moving], bool)
+        self.discrete = self.categorical | np.array([isinstance(kind, Integer) for kind in moving], bool)
+        self.logged = np.flatnonzero([isinstance(kind, Real) and kind.log for kind in moving])
+        self._whole = np.flatnonzero(self.discrete)
+        self._low, self._high = self.low[self.free], self.high[self.free]
+        self.scale = np.ones(len(self.free))
+        with np.errstate(over="ignore"):
+            width = self.encode(self.high) - self.encode(self.low)
+        size = _typical(self.template[self.free])
+        size[self.logged] = 1.0
+        wide = ~np.isfinite(width) | (local & ~self.discrete & (width > WIDE * np.maximum(size, 1.0)))
+        self.scale = np.where(self.categorical, 1.0, np.where(wide, size, width))
+        self.lower, self.upper = self.encode(self.low), self.encode(self.high)
+
+    def encode(self, x: Array) -> Array:
+        """Coded points, one or many, to z. A non-positive value of a log-scaled variable gives no finite z."""
+        z = x[..., self.free]
+        if len(self.logged):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                z[..., self.logged] = np.log(z[..., self.logged])
+        return z / self.scale
+
+    def decode(self, z: Array) -> Array:
+        """One z to a coded point: inside the bounds, exactly on those it touches, and whole where it must be."""
+        values = z * self.scale
+        if len(self.logged):
+            values[self.logged] = np.exp(np.minimum(values[self.logged], 709.0))
+        if len(self._whole):
+            values[self._whole] = np.rint(values[self._whole])
+        np.copyto(values, self._low, where=(z <= self.lower) | (values < self._low))
+        np.copyto(values, self._high, where=(z >= self.upper) | (values > self._high))
+        x = self.template.copy()
+        x[self.free] = values + 0.0  # -0.0 and 0.0 are one point
+        return x
+
+    def slope(self, x: Array) -> Array:
+        """dx/dz of the free variables at coded points."""
+        slope = np.ones_like(x[..., self.free]) * self.scale
+        slope[..., self.logged] *= x[..., self.free[self.logged]]
+        return slope
+
+
+def _middle(low: Array, high: Array) -> Array:
+    bounded = np.isfinite(low) & np.isfinite(high)
+    return np.clip(np.where(bounded, low, 0.0) / 2 + np.where(bounded, high, 0.0) / 2, low, high)
+
+
+def _typical(start: Array) -> Array:
+    """The size of a natural change in each variable, judged from its start value."""
+    return np.where(start != 0, np.abs(start), 1.0)
