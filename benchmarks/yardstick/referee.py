@@ -26,6 +26,7 @@ class Case:
     #: The score at the start, and the least possible; if that is None, the best that any peer finds.
     first: float = math.nan
     best: float | None = None
+    #: The span from first to best is at least this times max(1, |best|).
     least_span: float = 0.0
     #: Scores to reach, in place of the suite's tolerances.
     targets: Sequence[float] | None = None
