@@ -1,0 +1,1 @@
+"""External programs as simulations: templates, output readers, placement and launchers."""
