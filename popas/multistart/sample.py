@@ -73,14 +73,16 @@ class Sampling(Search):
             first = context.max_evals - context.has_x0 if context.max_evals else None
             self._block = state["block"] if state else first
             self._sampler = Sampler(context.domain, context.start, method.design, context.seed, self._block)
-            self._sampler.skip(state["position"] if state else 0)
+            self._sampler.resume(state["position"] if state else 0)
 
     def propose(self, count: int) -> list[Request]:
         requests = [self._given.popleft() for _ in range(min(count, len(self._given)))]
         self._out.update(dict.fromkeys(requests, -1))
         while self._sampler and len(requests) < count:
             position = self._sampler.position
-            requests.append(Request(self._sampler.draw(), "sample"))
+            if (z := self._sampler.draw()) is None:
+                break
+            requests.append(Request(z, "sample"))
             self._out[requests[-1]] = position
         return requests
 
@@ -91,7 +93,7 @@ class Sampling(Search):
 
     @property
     def finished(self) -> bool:
-        return not (self._sampler or self._given or self._out)
+        return not (self._given or self._out) and (self._sampler is None or self._sampler.used_up)
 
     @property
     def succeeded(self) -> bool:

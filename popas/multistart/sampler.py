@@ -1,5 +1,7 @@
 """Streams of points that fill the domain."""
 
+import itertools
+import math
 import warnings
 
 import numpy as np
@@ -12,10 +14,16 @@ DESIGNS = ("sobol", "latin", "uniform")
 BLOCK = 256
 # Infeasible points are passed over, which keeps the stream uniform; after this many in a row, one is projected.
 REJECTIONS = 200
+# A walk through a lattice strides this share of it, which spreads successive points most evenly.
+GOLDEN = 0.618
 
 
 class Sampler:
-    """An endless stream that the seed determines. A Latin hypercube comes in blocks of `block` points."""
+    """A stream that the seed determines. A Latin hypercube comes in blocks of `block` points.
+
+    It is endless, unless every variable is discrete. Then, after as many draws as the lattice has
+    points, it walks through the lattice once, so that none is left out, and ends.
+    """
 
     def __init__(self, domain: Domain, inside: Array, design: str, seed: int, block: int | None = None) -> None:
         self._domain, self._inside, self._design = domain, inside, design
@@ -25,6 +33,17 @@ class Sampler:
         self._points, self._next = np.empty((0, domain.n)), 0
         #: How far the stream has got, for `skip`.
         self.position = 0
+        finite = domain.discrete.all()
+        self._counts = [round(size) + 1 for size in (domain.upper - domain.lower) / domain.step] if finite else []
+        self._size = math.prod(self._counts) if finite else math.inf
+
+    @property
+    def used_up(self) -> bool:
+        return self.position >= 2 * self._size
+
+    def resume(self, position: int) -> None:
+        """Go on from an earlier launch's position. A walk begins again, since points under way were lost."""
+        self.skip(int(min(position, self._size)))
 
     def _unit(self) -> Array:
         if self._sobol is not None:
@@ -41,9 +60,24 @@ class Sampler:
             self._next -= len(self._points)
             self._points = self._domain.from_unit(self._unit())
 
-    def draw(self) -> Array:
+    def _walk(self) -> Array | None:
+        domain, size = self._domain, int(self._size)
+        stride = next(step for step in itertools.count(int(GOLDEN * size)) if math.gcd(step, size) == 1)
+        while not self.used_up:
+            self.position += 1
+            z = domain.snap(domain.lower + domain.step * np.unravel_index(self.position * stride % size, self._counts))
+            if domain.contains(z):
+                return z
+        return None
+
+    def draw(self) -> Array | None:
+        """The next point, or None once the stream is used up."""
+        if self.position >= self._size:
+            return self._walk()
         known = self._domain.known
-        for _ in range(1 if known is None or known.equality.any() else REJECTIONS):
+        for _ in range(
+            1 if known is None or known.equality.any() else int(min(REJECTIONS, self._size - self.position))
+        ):
             self.skip(1)
             z = self._points[self._next - 1]
             if known is None or self._domain.contains(z):

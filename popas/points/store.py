@@ -20,7 +20,7 @@ class Points:
         self._z, self._f, self._violation = Column((n,)), Column(), Column()
         self._run, self._visible = Column((), int), Column((), bool)
         self._components: dict[str, Column] = {}
-        self._neighbours = Neighbours()
+        self.neighbours = Neighbours()
         #: The best row inside the domain that did not fail: feasible first, then by f.
         self.best: int | None = None
         self._best_rank = (np.inf, np.inf)
@@ -56,11 +56,11 @@ class Points:
 
     def nearest(self, center: Array, count: int) -> Array:
         """The `count` nearest visible rows, failed ones included, in no particular order."""
-        return self._neighbours.nearest(self.z, self.visible, center, count)
+        return self.neighbours.nearest(self.z, self.visible, center, count)
 
     def within(self, center: Array, radius: float) -> Array:
         """The visible rows within `radius`, failed ones included, in no particular order."""
-        return self._neighbours.within(self.z, self.visible, center, radius)
+        return self.neighbours.within(self.z, self.visible, center, radius)
 
     @property
     def z(self) -> Array:
