@@ -1,14 +1,264 @@
 """`minimize`: an Optimizer and a pool of workers, wired together."""
 
-from collections.abc import Callable
+import contextlib
+import logging
+import math
+import numbers
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
-from popas.manager import manage
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from popas import methods
+from popas.command import allocation
+from popas.manager import Manager, Settings
 from popas.optimizer import Optimizer
+from popas.problem.errors import InputError, check_count, check_positive
+from popas.problem.variables import Variables
+from popas.progress import Progress
 from popas.result import Result
+from popas.workers import child, launcher, mpi
+from popas.workers.base import Workers
+from popas.workers.executor import ExecutorWorkers, capacity
+from popas.workers.local import LocalWorkers
+from popas.workers.ranks import Ranks
 from popas.workers.serial import SerialWorker
+from popas.workers.signals import Signals
+from popas.workers.simulation import Function, Program, Simulation, nested, stable_name
+
+log = logging.getLogger("popas")
+
+# With no limit given, a search gets this many evaluations for each variable, and one more such share.
+DEFAULT_BUDGET = 1000
+# Seconds kept free before the allocation's end, to write the bank.
+ALLOCATION_MARGIN = 5.0
+MAX_LOCAL_WORKERS = 4096
 
 
-def minimize(simulate: Callable[[Any], Any], x0: Any = None, **search: Any) -> Result:
-    """Minimize a simulation."""
-    return manage(Optimizer(x0, **search), SerialWorker(simulate))
+def minimize(
+    simulate: Any,
+    x0: Any = None,
+    *,
+    bounds: Any = None,
+    objective: Any = None,
+    constraints: Any = (),
+    partials: Any = None,
+    method: Any = None,
+    noise: float | str | None = None,
+    seed: int | np.random.Generator | None = None,
+    bank: str | os.PathLike[str] | None = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    workers: Any = None,
+    ranks_per_eval: int = 1,
+    timeout: float | None = None,
+    retries: int = 0,
+    isolate: bool | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimize a simulation. Under MPI every rank makes this call, and every rank gets the result.
+
+    Args:
+        simulate: A function from x to a float, an array or a mapping of them; or a `Command`. A function gets the
+            evaluation's `seed`, and its communicator `comm`, if it has required parameters of those names.
+        x0: Where a local search starts. Without it, the whole box is searched for its minima.
+        bounds: (low, high) pairs or `Bounds`, and x is an array; or a mapping from names to pairs, `Real`,
+            `Integer` or `Categorical`, and x is a dict.
+        objective: How outputs become f: an output's name, a function (x, outputs), `SumOfSquares` and its kin,
+            `Maximize`, or a list of these.
+        constraints: SciPy's linear and nonlinear constraints, which no evaluated point violates; `OutputConstraint`.
+        partials: The derivatives that the simulation returns; see `Partials`.
+        method: A name, or a method's settings such as `APOSMM()`.
+        noise: The standard deviation of f, or "auto" to measure it.
+        seed: With one worker, the same seed repeats a search exactly.
+        bank: The HDF5 file of all evaluations. An existing one is resumed.
+        max_evals: The exact budget, the bank's earlier rows included. With no `max_time` either, 1000 (n + 1).
+        max_time: Seconds for this call. No evaluation starts that is unlikely to end within them.
+        target: Stop once f is this good.
+        callback: Called on the manager after each evaluation, with the result so far. Returning True or raising
+            StopIteration stops gently.
+        workers: A number of local processes, an MPI communicator or a `concurrent.futures.Executor`. Left out: the
+            other ranks under mpiexec or srun, else this process.
+        ranks_per_eval: The MPI ranks that run each evaluation together.
+        timeout: Seconds after which an evaluation is killed, and recorded as timed out.
+        retries: How often a failed evaluation is tried again before it is recorded.
+        isolate: Whether the simulation runs in a child process, so that a crash costs one row. Left out: if there
+            is a timeout, or once it has crashed a launch.
+        progress: Whether to show progress on stderr. Left out: if the search lasts.
+    """
+    began, inner = time.monotonic(), nested.get()
+    search = {"bounds": bounds, "objective": objective, "constraints": constraints, "partials": partials}
+    search |= {"method": method, "noise": noise, "seed": seed, "bank": bank, "max_evals": max_evals, "target": target}
+    call = _Call(simulate, x0, search, max_time, callback, workers, ranks_per_eval, timeout, retries, isolate, progress)
+    comm, signals = _communicator(workers, inner), Signals()
+    with _nesting(), contextlib.nullcontext() if inner else signals.handled():
+        if comm is None:
+            return _manage(call, None, signals, began, inner)
+        ranks = Ranks(comm)
+        if ranks.rank:
+            return _serve(call, ranks, signals)
+        try:
+            result = _manage(call, ranks, signals, began, inner)
+        except BaseException as error:
+            ranks.part(error, 1)
+            raise
+        ranks.part(Result(result, history=None), result.exit_code)
+        return result
+
+
+def is_manager() -> bool:
+    """True on rank 0 of an MPI job and in a lone process; False on the other ranks and in worker processes."""
+    return not child.inside() and launcher.rank() == 0
+
+
+@dataclass(frozen=True)
+class _Call:
+    simulate: Any
+    x0: Any
+    #: The Optimizer's keywords.
+    search: dict[str, Any]
+    max_time: float | None
+    callback: Callable[[OptimizeResult], Any] | None
+    workers: Any
+    ranks_per_eval: int
+    timeout: float | None
+    retries: int
+    isolate: bool | None
+    progress: bool | None
+
+    def check(self, *, under_mpi: bool) -> Function | None:
+        """Refuse bad arguments. Gives the simulation, unless it is a Command."""
+        for name in ("max_time", "timeout"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name), or_zero=name == "max_time")
+        for name in ("isolate", "progress"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise InputError(f"{name} must be True, False or None, not {getattr(self, name)!r}")
+        check_count("ranks_per_eval", self.ranks_per_eval)
+        check_count("retries", self.retries, 0)
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function of the result so far, not {self.callback!r}")
+        if hasattr(self.simulate, "prepare") and not callable(self.simulate):
+            if self.ranks_per_eval > 1:
+                raise InputError("ranks_per_eval is for Python simulations; give a Command its ranks with Resources")
+            return None
+        if self.ranks_per_eval > 1 and not under_mpi:
+            raise InputError(
+                f"ranks_per_eval={self.ranks_per_eval} needs MPI workers: "
+                f"start the script with mpiexec -n {self.ranks_per_eval + 1} or more"
+            )
+        function = Function(self.simulate, self.timeout, self.ranks_per_eval)
+        if self.timeout and self.isolate is False:
+            raise InputError("a timeout needs isolation to end the simulation; leave isolate out")
+        if function.takes_comm and under_mpi and (self.timeout or self.isolate):
+            raise InputError(
+                "a simulation that takes comm runs in the ranks themselves, so it can have no timeout or isolation; "
+                "to have them, run it as a popas.Command"
+            )
+        return function
+
+
+@contextlib.contextmanager
+def _nesting() -> Iterator[None]:
+    token = nested.set(True)
+    try:
+        yield
+    finally:
+        nested.reset(token)
+
+
+def _communicator(workers: Any, inner: bool) -> Any:
+    """The communicator whose ranks share this call, if there are several."""
+    if workers is None:
+        return None if inner else launcher.world()
+    if not launcher.is_communicator(workers):
+        return None
+    if not workers or workers.Is_inter():
+        raise InputError("workers must be an intracommunicator that this rank belongs to")
+    if not inner and workers == launcher.library().COMM_WORLD:
+        return launcher.world()
+    return workers if workers.size > 1 else None
+
+
+def _serve(call: _Call, ranks: Ranks, signals: Signals) -> Result:
+    function, fault = None, None
+    try:
+        function = call.check(under_mpi=True)
+    except Exception as error:
+        fault = error
+    result: Result = mpi.serve(ranks, function, signals, fault)
+    return result
+
+
+def _manage(call: _Call, ranks: Ranks | None, signals: Signals, began: float, inner: bool) -> Result:
+    try:
+        function = call.check(under_mpi=ranks is not None)
+    finally:
+        if ranks:
+            ranks.meet()
+    size = mpi.count_groups(ranks.size, call.ranks_per_eval) if ranks else _count_workers(call.workers)
+    variables, search = Variables.read(call.search["bounds"], call.x0), dict(call.search)
+    simulation = function or Program(call.simulate.prepare(variables, workers=size, timeout=call.timeout))
+    search["method"] = method = methods.read(search["method"])
+    if search["max_evals"] is None and call.max_time is None and (method is None or method.size is None):
+        search["max_evals"] = DEFAULT_BUDGET * (len(variables) + 1)
+    if unnamed := ranks and not inner and search["bank"] is None:
+        search["bank"] = f"popas-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}.h5"
+    settings = Settings(
+        deadline=_deadline(began, call.max_time, inner),
+        callback=call.callback,
+        retries=call.retries,
+        isolate=call.isolate,
+    )
+    with contextlib.ExitStack() as stack:
+        pool = _workers(call, simulation, size, ranks, signals)
+        stack.callback(pool.close)
+        name = stable_name(call.simulate) if function else call.simulate.name
+        optimizer = stack.enter_context(Optimizer(call.x0, **search, simulation=name))
+        optimizer.history.launches[-1]["workers"] = size
+        optimizer._ledger.note("launches")
+        if unnamed:
+            log.warning("popas: results go to %s. To resume from it, pass it as bank.", os.path.abspath(search["bank"]))
+        wanted = call.progress if call.progress is not None else False if inner else True if ranks else None
+        total = search["max_evals"] if search["max_evals"] is not None else optimizer._method.size
+        progress = Progress(wanted, optimizer._method.name, total, size, optimizer._ledger.counted)
+        stack.callback(progress.close)
+        return Manager(optimizer, pool, simulation, signals, progress, settings).run()
+
+
+def _count_workers(workers: Any) -> int:
+    if workers is None or launcher.is_communicator(workers):
+        return 1
+    if isinstance(workers, Executor):
+        return capacity(workers)
+    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or not 1 <= workers <= MAX_LOCAL_WORKERS:
+        raise InputError(
+            f"workers must be a number of processes from 1 to {MAX_LOCAL_WORKERS}, an MPI communicator "
+            f"or a concurrent.futures.Executor, not {workers!r}"
+        )
+    return int(workers)
+
+
+def _workers(call: _Call, simulation: Simulation, size: int, ranks: Ranks | None, signals: Signals) -> Workers:
+    if ranks:
+        return mpi.MPIWorkers(simulation, ranks, signals, call.ranks_per_eval)
+    if isinstance(call.workers, Executor):
+        return ExecutorWorkers(simulation, call.workers, size)
+    if isinstance(call.workers, numbers.Integral):
+        return LocalWorkers(simulation, range(size))
+    return SerialWorker(simulation, signals)
+
+
+def _deadline(began: float, max_time: float | None, inner: bool) -> float:
+    """A nested search ignores the allocation's end: cut short, it would give the outer one a wrong value."""
+    deadline = math.inf if max_time is None else began + max_time
+    end = None if inner else allocation.end_time()
+    return deadline if end is None else min(deadline, time.monotonic() + end - time.time() - ALLOCATION_MARGIN)

@@ -164,9 +164,19 @@ class Bank:
         """Say that existing rows changed (their f, say), which the journal cannot express."""
         self._changed = self._rewrite = True
 
+    def blame_running(self) -> None:
+        """Give each running point a strike, as if the launch had died: its workers did."""
+        for x in self._under_way:
+            self.contents.strikes[x] = self.contents.strikes.get(x, 0) + 1
+            self._changed = True
+
+    @property
+    def snapshot_due(self) -> bool:
+        return self._changed and time.monotonic() >= self._due
+
     def refresh(self) -> None:
         """Take a snapshot if one is due. If there is no room for it, the journal carries on alone."""
-        if self._changed and time.monotonic() >= self._due:
+        if self.snapshot_due:
             try:
                 self.snapshot()
             except BankError as error:

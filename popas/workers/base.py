@@ -1,36 +1,39 @@
 """The one interface of every kind of worker."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 
-@dataclass(slots=True)
-class Task:
+class Task(NamedTuple):
     id: int
     #: As the user sees it: an array or a dict.
     x: Any
     seed: int
     launch: int
-    #: How many earlier launches died while this point was running.
-    strikes: int = 0
+    #: Run it in a child process, so that a crash or a hang costs one row.
+    isolate: bool = False
 
 
-@dataclass(slots=True)
-class Outcome:
+class Outcome(NamedTuple):
     id: int
-    #: What the simulation returned, or a `Failure`.
+    #: What the simulation returned; or a `Failure`; or any other exception, which ends the job.
     outputs: Any
     worker: int
     start: float
     end: float
     folder: str = ""
+    #: Whether the process that ran it died.
+    crashed: bool = False
 
 
 class Workers(ABC):
     """`size` workers, each running at most one task. Every task comes back as one outcome."""
 
     size: int
+    #: Whether `Task.isolate` can be honoured.
+    can_isolate = True
+    #: Whether simulations run in this process while the manager computes.
+    share_threads = False
 
     @abstractmethod
     def submit(self, task: Task) -> None:
@@ -38,7 +41,7 @@ class Workers(ABC):
 
     @abstractmethod
     def collect(self, timeout: float) -> list[Outcome]:
-        """What has finished, waiting up to `timeout` seconds for the first."""
+        """What has finished, waiting up to `timeout` seconds for the first. Lost workers raise LaunchError."""
 
     @abstractmethod
     def close(self) -> None:

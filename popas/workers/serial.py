@@ -1,31 +1,53 @@
-"""Evaluation in the manager's own process."""
+"""Evaluation in this process, or in one child of it for a task that must be isolated."""
 
-import time
-import traceback
-from collections.abc import Callable
 from typing import Any
 
-from popas.problem.errors import Failure
 from popas.workers.base import Outcome, Task, Workers
+from popas.workers.local import LocalWorkers
+from popas.workers.signals import Halt, Signals, Urgency
+from popas.workers.simulation import Simulation, evaluate
 
 
 class SerialWorker(Workers):
     size = 1
 
-    def __init__(self, simulate: Callable[[Any], Any]) -> None:
-        self._simulate = simulate
-        self._tasks: list[Task] = []
+    def __init__(self, simulation: Simulation, signals: Signals, slot: int = 0, group: Any = None) -> None:
+        """`group` is the communicator of the ranks that run each task together."""
+        self._simulation, self._signals, self._slot, self._group = simulation, signals, slot, group
+        self._child = LocalWorkers(simulation, [slot])
+        self._task: Task | None = None
 
     def submit(self, task: Task) -> None:
-        self._tasks.append(task)
+        if task.isolate:
+            self._child.submit(task)
+        else:
+            self._child.close()
+            self._task = task
 
     def collect(self, timeout: float) -> list[Outcome]:
-        task, start = self._tasks.pop(), time.time()
+        task, self._task = self._task, None
+        if task is None:
+            return self._child.collect(timeout)
         try:
-            outputs = self._simulate(task.x)
-        except Exception:
-            outputs = Failure(traceback.format_exc())
-        return [Outcome(task.id, outputs, 0, start, time.time())]
+            try:
+                self._signals.interruptible = True
+                return [] if self._signals.urgency is Urgency.HALT else [self._evaluate(task)]
+            finally:
+                self._signals.interruptible = False
+        except Halt:
+            if self._signals.urgency is not Urgency.HALT:
+                raise  # meant for the search that this one is nested in
+            return []
+
+    def _evaluate(self, task: Task) -> Outcome:
+        if self._group is None:
+            return evaluate(self._simulation, task, self._slot)
+        comm = self._group.Dup()  # so that a message left over from a failed evaluation cannot reach the next
+        outcome = evaluate(self._simulation, task, self._slot, comm)
+        if comm:  # unless the simulation freed it
+            comm.Free()
+        return outcome
 
     def close(self) -> None:
-        self._tasks.clear()
+        self._task = None
+        self._child.close()

@@ -1,0 +1,219 @@
+"""The manager."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from popas import result as results
+from popas.manager.pace import WINDOW, Pace
+from popas.manager.threads import OneThread
+from popas.optimizer import Optimizer, Trial
+from popas.problem.errors import Failure, LaunchError
+from popas.progress import Progress, Tally
+from popas.result import Result, Stop
+from popas.search import Found
+from popas.workers.base import Outcome, Task, Workers
+from popas.workers.signals import Signals, Urgency
+from popas.workers.simulation import Simulation
+
+# Signals, the stop file, the snapshot and the display are looked after this often, in seconds.
+POLL = 0.1
+# A point that cannot be isolated fails without being run once this many launches have died on it.
+STRIKES = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    #: On the monotonic clock.
+    deadline: float = math.inf
+    callback: Callable[[OptimizeResult], Any] | None = None
+    retries: int = 0
+    isolate: bool | None = None
+
+
+class Manager:
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        workers: Workers,
+        simulation: Simulation,
+        signals: Signals,
+        progress: Progress,
+        settings: Settings,
+    ) -> None:
+        self._optimizer, self._workers, self._simulation = optimizer, workers, simulation
+        self._signals, self._progress, self._settings = signals, progress, settings
+        self._ledger, history = optimizer._ledger, optimizer.history
+        self._pace = Pace(settings.deadline, (history.end[-WINDOW:] - history.start[-WINDOW:]).tolist())
+        self._one_thread = OneThread(enabled=not workers.share_threads)
+        self._may_isolate = simulation.needs_isolation and workers.can_isolate and settings.isolate is not False
+        self._isolate_all = self._may_isolate and bool(settings.isolate or simulation.timeout)
+        #: Each running task, and how many retries it has left.
+        self._running: dict[int, tuple[Task, int]] = {}
+        #: Why nothing more may start, if the reason is not the optimizer's own.
+        self._draining: Stop | None = None
+        self._chores_due = 0.0
+
+    def run(self) -> Result:
+        optimizer = self._optimizer
+        try:
+            self._loop()
+        except LaunchError:
+            if self._ledger.bank and not self._signals.urgency:
+                self._ledger.bank.blame_running()
+            raise
+        stop = optimizer._stop()
+        if stop is None:
+            stop = Stop.INTERRUPTED if self._draining is None else self._draining
+        with self._one_thread:
+            optimizer._close(stop)
+            result = optimizer._result(stop)
+        self._progress.finish(self._tally(), result.message.splitlines()[0])
+        if stop is Stop.FAILURES:
+            optimizer._raise_failures()
+        return result
+
+    def _loop(self) -> None:
+        while self._signals.urgency is not Urgency.HALT:
+            if time.monotonic() >= self._chores_due:
+                self._do_chores()
+            if self._may_start():
+                self._dispatch()
+            if self._running:
+                for outcome in self._workers.collect(POLL):
+                    self._take(outcome)
+            elif self._draining is not None or self._done():
+                return
+
+    def _done(self) -> bool:
+        with self._one_thread:
+            return self._optimizer.done
+
+    def _may_start(self) -> bool:
+        if self._signals.urgency:
+            self._drain(Stop.INTERRUPTED)
+        elif self._pace.out_of_time:
+            self._drain(Stop.MAX_TIME)
+        return self._draining is None
+
+    def _drain(self, stop: Stop) -> None:
+        if self._draining is None:
+            self._draining = stop
+            if self._running and stop is not Stop.CALLBACK:
+                why = "Time is running out" if stop is Stop.MAX_TIME else "Asked to stop"
+                self._progress.say(f"{why}: waiting for the running evaluations ({len(self._running)}).")
+
+    def _do_chores(self) -> None:
+        if bank := self._ledger.bank:
+            if bank.stop_requested():
+                self._drain(Stop.INTERRUPTED)
+            if bank.snapshot_due:
+                self._optimizer._keep_fresh()
+                bank.refresh()
+        if self._progress.due:
+            self._progress.show(self._tally())
+        self._chores_due = time.monotonic() + POLL
+
+    def _dispatch(self) -> None:
+        """Fill the idle workers. If fits are slow they get what is at hand, and its replacement is fitted meanwhile."""
+        optimizer, idle, served = self._optimizer, self._workers.size - len(self._running), 0
+        if idle and self._workers.size > 1 and self._pace.asking_is_slow:
+            served = self._start(optimizer._ask(idle, quickly=True))
+        if served < idle:
+            self._start(self._think(optimizer._ask, idle - served))
+        elif served and (ahead := int(min(served, optimizer._room()))) > len(optimizer._ready):
+            self._think(optimizer._prepare, ahead)
+
+    def _think(self, work: Callable[[int], Any], count: int) -> Any:
+        began = time.monotonic()
+        with self._one_thread:
+            answer = work(count)
+        self._pace.asked(time.monotonic() - began)
+        return answer
+
+    def _start(self, trials: list[Trial]) -> int:
+        for trial in trials:
+            strikes = self._optimizer._strikes(trial)
+            task = Task(trial.id, trial.x, trial.seed, self._ledger.launch, self._may_isolate and strikes > 0)
+            if strikes >= STRIKES and self._simulation.needs_isolation and not task.isolate:
+                failure = Failure(f"not run again: {strikes} launches died while this point was being evaluated")
+                self._tell(Outcome(task.id, failure, 0, time.time(), time.time()))
+            else:
+                self._submit(task, self._settings.retries)
+        return len(trials)
+
+    def _submit(self, task: Task, retries: int) -> None:
+        self._running[task.id] = task, retries
+        self._workers.submit(task._replace(isolate=True) if self._isolate_all else task)
+
+    def _take(self, outcome: Outcome) -> None:
+        task, retries = self._running.pop(outcome.id)
+        outputs = outcome.outputs
+        if isinstance(outputs, Exception) and not isinstance(outputs, Failure):
+            raise outputs
+        self._pace.evaluated(outcome.end - outcome.start)
+        self._isolate_all |= outcome.crashed and self._may_isolate
+        # After a signal a failure proves nothing: the signal may have reached a program that the simulation started.
+        if (retries or self._signals.urgency) and _failed(outputs):
+            self._simulation.tidy(outcome.folder, ok=False, best=False)
+            if self._may_start():
+                self._submit(task, retries - 1)
+        else:
+            self._tell(outcome)
+
+    def _tell(self, outcome: Outcome) -> None:
+        ledger = self._ledger
+        row, failures = len(ledger.history), ledger.failures
+        where = {"worker": outcome.worker, "start": outcome.start, "end": outcome.end, "folder": outcome.folder}
+        self._optimizer.tell(outcome.id, outcome.outputs, **where)  # type: ignore[arg-type]
+        if outcome.folder:
+            several = ledger.problem.several
+            best = row in ledger.history.pareto if several else row == ledger.points.best
+            self._simulation.tidy(outcome.folder, ok=ledger.failures == failures, best=best, sole=not several)
+        if ledger.failures and not failures:
+            self._progress.note_failure(row, ledger.first_error)
+        if self._settings.callback and self._wants_to_stop(self._settings.callback):
+            self._drain(Stop.CALLBACK)
+
+    def _wants_to_stop(self, callback: Callable[[OptimizeResult], Any]) -> bool:
+        optimizer, ledger = self._optimizer, self._ledger
+        best = self._best()
+        found = results.ranked_minima(optimizer._search, optimizer._context)
+        so_far = OptimizeResult(x=None, fun=np.nan, row=None, nfev=ledger.counted, history=ledger.history)
+        so_far.minima = [results.solution(each, ledger.problem, ledger.history) for each in found]
+        if best:
+            so_far.update(x=best.x, fun=best.fun, row=best.row)
+        try:
+            answer = callback(so_far)
+        except StopIteration:
+            return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def _best(self) -> results.Solution | None:
+        ledger = self._ledger
+        if ledger.points.best is None:
+            return None
+        found = self._optimizer._search.best() or Found(ledger.points.best)
+        return results.solution(found, ledger.problem, ledger.history)
+
+    def _tally(self) -> Tally:
+        ledger, best = self._ledger, self._best()
+        return Tally(
+            done=ledger.counted,
+            best=best.fun if best and not ledger.problem.several else None,
+            feasible=not best or ledger.points.violation[best.row] == 0,
+            minima=len(self._optimizer._search.minima()),
+            busy=len(self._running),
+            failures=ledger.failures,
+        )
+
+
+def _failed(outputs: Any) -> bool:
+    if isinstance(outputs, Failure):
+        return True
+    return not all(np.isfinite(each).all() for each in (outputs.values() if isinstance(outputs, dict) else [outputs]))
