@@ -1,0 +1,173 @@
+"""One program of an evaluation: its arguments, where it is found, and how it is started on a slot."""
+
+import os
+import re
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from popas.command import values
+from popas.command.allocation import GPU_VARIABLES, Allocation
+from popas.command.folders import PARAMETERS, Inputs
+from popas.command.launchers import JOB_LAYOUT, Launcher, find_launcher, find_program
+from popas.command.resources import Resources, Shape, Slot, read_resources
+from popas.command.templates import Template
+from popas.problem.errors import Failure, InputError
+from popas.processes import child_environment
+
+# An argument like these is code to run, as in "python model.py", and is looked for in `base`. Any other file there
+# may be an old result, which the program must neither overwrite nor read.
+SCRIPTS = (".py", ".sh", ".bash", ".jl", ".r", ".m", ".pl", ".rb", ".js", ".lua", ".tcl", ".jar")
+INTERPRETER = re.compile(r"python[\d.]*|(ba|z)?sh|julia|Rscript|octave|perl|ruby|node|lua|tclsh")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Open MPI passes only its own variables to other nodes.
+SEARCH_PATHS = ("PATH", "LD_LIBRARY_PATH", "PYTHONPATH")
+
+
+@dataclass(frozen=True)
+class Step:
+    argv: tuple[Template, ...]
+    env: dict[str, Template]
+    stdin: str | None
+    resources: Resources | None
+    base: Path
+
+    @classmethod
+    def of(cls, where: str, given: Any, base: Path, shared: Mapping[str, Template]) -> "Step":
+        """From an argv, or a table that has one. `where` prefixes the keys in messages."""
+        table = given if isinstance(given, Mapping) else {"argv": given}
+        values.check_keys(where.rstrip("."), table, ("argv", "resources", "env", "stdin"))
+        argv = values.words(f"{where}argv", table.get("argv"))
+        if not argv or not argv[0]:
+            raise InputError(f"{where}argv must begin with a program")
+        env, stdin = {} if table.get("env") is None else table["env"], table.get("stdin")
+        if not isinstance(env, Mapping) or not all(isinstance(k, str) and k and not {"=", "\0"} & set(k) for k in env):
+            raise InputError(f"{where}env must map names to values, not {env!r}")
+        return cls(
+            tuple(Template(word, f"the argument {word!r}") for word in argv),
+            {**shared} | {k: Template(values.word(f"env.{k}", v), f"env.{k}") for k, v in env.items()},
+            None if stdin is None else values.inner_path(f"{where}stdin", stdin),
+            read_resources(table.get("resources")),
+            base,
+        )
+
+    @property
+    def program(self) -> str:
+        return os.path.basename(self.argv[0].text)
+
+    def check(self, names: Mapping[str, Any], inputs: Inputs, *, first: bool) -> None:
+        """What can be known before the run. A later step may use files that an earlier one makes."""
+        for template in (*self.argv, *self.env.values()):
+            template.check(names)
+        if first and self.stdin and self.stdin != PARAMETERS and not inputs.source(self.stdin):
+            raise InputError(f"stdin: {self.stdin} is not among the templates, copied or linked files")
+        script = self.argv[1].text if first and len(self.argv) > 1 and INTERPRETER.fullmatch(self.program) else ""
+        named = script.lower().endswith(SCRIPTS) and self.argv[1].plain and not script.startswith("-")
+        if named and not inputs.source(script) and not os.path.exists(self.base / script):
+            raise InputError(f"the script {os.path.abspath(self.base / script)} does not exist")
+        search = self.env.get("PATH")
+        if not self.argv[0].plain or (search and not search.plain):
+            return
+        program = os.path.expanduser(self.argv[0].text)
+        if source := inputs.source(program):
+            if source not in inputs.templates.values():
+                _check_executable(source)
+        elif "/" not in program:
+            if not find_program(program, search and search.text):
+                hint = f"; write ./{program} for the one in {self.base}" if (self.base / program).is_file() else ""
+                hint += "; give each argument as its own item of argv" if " " in program else ""
+                raise InputError(f"the program {program!r} was not found on PATH{hint}")
+        elif first or os.path.isabs(program):
+            _check_executable(Path(os.path.abspath(self.base / program)))
+
+    def arguments(self, names: Mapping[str, Any], folder: Path, search: str | None) -> list[str]:
+        """The filled-in argv. It runs in `folder`, so programs and scripts that lie in `base` get their full paths."""
+        program, *rest = (template.render(names) for template in self.argv)
+        program = os.path.expanduser(program)
+        if "/" not in program and not (folder / program).is_file():
+            program = find_program(program, search) or program
+        else:
+            program = os.path.abspath((folder if os.path.lexists(folder / program) else self.base) / program)
+        located = (self.locate(word, folder) if t.plain else word for t, word in zip(self.argv[1:], rest, strict=True))
+        return [program, *located]
+
+    def locate(self, word: str, folder: Path) -> str:
+        path = os.path.join(self.base, word)
+        code = word.lower().endswith(SCRIPTS) or (word.startswith("./") and os.access(path, os.X_OK))
+        return os.path.abspath(path) if code and os.path.isfile(path) and not os.path.lexists(folder / word) else word
+
+
+def _check_executable(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"the program {path} does not exist")
+    if not path.is_file() or not os.access(path, os.X_OK):
+        raise InputError(f"the program {path} is not executable" + "; try chmod +x" * path.is_file())
+    if os.access(path, os.R_OK):
+        with open(path, "rb") as file:
+            line = file.readline(256)
+        if line.startswith(b"#!") and line.endswith(b"\r\n"):
+            raise InputError(f"the script {path} has Windows line ends; convert it, or list it under templates")
+        if line.startswith(b"#!") and not shutil.which(interpreter := os.fsdecode((line[2:].split() or [b""])[0])):
+            raise InputError(f"the script {path} asks for the interpreter {interpreter!r}, which does not exist")
+
+
+@dataclass(frozen=True)
+class Launch:
+    """A step fitted to an allocation."""
+
+    step: Step
+    allocation: Allocation
+    resources: Resources
+    shape: Shape
+    #: None: the worker starts the program itself, on its own node.
+    launcher: Launcher | None
+
+    @classmethod
+    def of(cls, step: Step, allocation: Allocation) -> "Launch":
+        resources, launcher = step.resources or Resources(), None
+        shape = Shape.of(resources, allocation)
+        # In salloc's shell the worker is on a login node.
+        away = len(allocation.cores) > 1 or (allocation.scheduler == "Slurm" and "SLURMD_NODENAME" not in os.environ)
+        if step.resources and (resources.ranks or resources.launcher or away) and shape.groups(allocation):
+            name = resources.launcher and os.fspath(resources.launcher)
+            name = str(values.path("launcher", name, step.base)) if name and "/" in name else name
+            launcher = find_launcher(name or None, allocation.scheduler)
+        return cls(step, allocation, resources, shape, launcher)
+
+    def settings(self, slot: Slot) -> dict[str, str]:
+        """The variables that hold the program to its share."""
+        threads = self.resources.threads or (1 if self.resources.ranks else None)
+        settings = dict.fromkeys(THREAD_VARIABLES, str(threads)) if threads else {}
+        if slot.gpus and not (self.launcher and self.launcher.slurm_divides(self.resources)):
+            settings[self.allocation.gpu_variable] = ",".join(slot.gpus[: self.shape.gpus])
+        return settings
+
+    def prefix(self, slot: Slot) -> list[str]:
+        """What stands before the program's own argv."""
+        if not self.launcher:
+            return []
+        settings, variable = self.settings(slot), self.allocation.gpu_variable
+        exported = [name for name in SEARCH_PATHS if name in os.environ and len(self.allocation.cores) > 1]
+        exported = list(dict.fromkeys([*exported, *settings, *self.step.env]))
+        argv = self.launcher.argv(self.resources, self.shape, slot.hosts[: self.shape.nodes], self.allocation, exported)
+        if variable in settings and variable not in self.step.env and self.allocation.scheduler == "Slurm":
+            # Slurm sets the variables anew in every step, so they are set once more inside it.
+            others = [part for name in GPU_VARIABLES if name != variable for part in ("-u", name)]
+            argv += ["env", *others, "-u", "GPU_DEVICE_ORDINAL", f"{variable}={settings[variable]}"]
+        return argv
+
+    def start(self, names: Mapping[str, Any], folder: Path, slot: Slot) -> tuple[list[str], dict[str, str]]:
+        """The argv and environment of one run."""
+        env, settings = child_environment(), self.settings(slot)
+        dropped = JOB_LAYOUT if self.launcher and self.launcher.kind == "srun" else ()
+        gpus = (*GPU_VARIABLES, "GPU_DEVICE_ORDINAL") if self.allocation.gpu_variable in settings else ()
+        env = {name: value for name, value in env.items() if not name.startswith((*dropped, *gpus))}
+        env |= {"PWD": str(folder)} | settings | {name: text.render(names) for name, text in self.step.env.items()}
+        argv = self.step.arguments(names, folder, env.get("PATH"))
+        if any("\0" in word for word in (*argv, *env.values())):
+            raise Failure("an argument or variable holds a zero byte")
+        if self.launcher and ":" in argv:
+            raise Failure(f"{self.launcher.path} would take the argument ':' as the start of another program")
+        return [*self.prefix(slot), *argv], env
