@@ -1,0 +1,49 @@
+#!/bin/bash
+#PBS -N popas
+#PBS -l select=1:ncpus=4:mpiprocs=4:ompthreads=1
+#PBS -l place=scatter
+#PBS -l walltime=01:00:00
+#PBS -j oe
+
+# A popas search on MPI ranks: the first manages, and the others evaluate.
+# Submit it with qsub. When time runs short it stops gently, and goes on from its bank in a new job.
+# For that, a Python script must pass `bank=` to minimize and end with `sys.exit(result.exit_code)`.
+# shellcheck disable=SC1090,SC1091,SC1112,SC1003,SC2016,SC2088
+
+script=$(realpath "$0")
+cd "$PBS_O_WORKDIR" || exit
+# Load modules and activate the virtual environment here.
+
+search=(python optimize.py)
+max_requeues=20
+warn_after=3300  # seconds; keep it below the walltime
+
+search=(mpiexec -n "$(grep -c . "$PBS_NODEFILE")" "${search[@]}")
+
+# SIGUSR1 is passed on: running evaluations finish, and no more start. SIGTERM reaches the search by itself.
+cancelled=
+"${search[@]}" &
+pid=$!
+trap 'signalled=1; kill -USR1 "$pid" 2>/dev/null' USR1
+trap 'signalled=1; cancelled=1' TERM
+# PBS gives no warning of its own.
+(while ((SECONDS < warn_after)); do sleep 1; done; kill -USR1 $$) </dev/null >/dev/null 2>&1 &
+alarm=$!
+signalled=1
+while [[ $signalled ]]; do  # a signal ends `wait` early
+    signalled=
+    wait "$pid"
+    status=$?
+done
+kill "$alarm" 2>/dev/null
+
+# Status 75 means "run me again". A job that someone cancelled stays cancelled.
+requeues=${POPAS_REQUEUES:-0}
+if ((status != 75)) || [[ $cancelled ]]; then
+    exit "$status"
+elif ((requeues >= max_requeues)); then
+    echo "The search is not finished after $requeues requeues; submit this script again to go on." >&2
+else
+    cd "$PBS_O_WORKDIR" && qsub -W "depend=afterany:$PBS_JOBID" -v "POPAS_REQUEUES=$((requeues + 1))" "$script"
+fi
+exit "$status"
