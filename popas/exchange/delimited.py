@@ -1,0 +1,118 @@
+"""Reading CSV and its relatives as people and spreadsheets save them."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+
+from popas.exchange.sheet import AMBIGUOUS, Sheet, folded, looks_numeric
+from popas.history.tables import unguard
+from popas.problem.errors import InputError
+from popas.textfile import read_text
+
+# Reading takes about ten times a file's size in memory.
+MAX_BYTES = 500 * 10**6
+# In order of preference. A space stands for any run of white space.
+DELIMITERS = ",;\t| "
+# The header is looked for among this many of the first rows that are not empty.
+PREAMBLE = 50
+# A whole cell that can only be read with this decimal mark.
+EVIDENCE = {
+    mark: re.compile(rf"^ *(?!{AMBIGUOUS} *$)[+−-]?[\d{other}]*\{mark}\d+(?:[eEdD][+-]?\d+)? *$", re.MULTILINE)
+    for mark, other in (".,", ",.")
+}
+
+
+def read_delimited(path: Path, expected: Collection[str], decimal: str | None) -> Sheet:
+    """`expected` are titles that help to tell the header from a title line."""
+    text = read_text(path, limit=MAX_BYTES)
+    try:
+        delimiter, header_line, header = _find_header(text, {folded(title) for title in expected}, path)
+        body = [(line, row) for line, row in _rows(text, delimiter) if line > header_line and _is_data(row, header)]
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be read as CSV: {error}") from None
+    width, short = len(header), {}
+    for index, (line, row) in enumerate(body):
+        if "".join(row[width:]).strip():
+            hint = "; put numbers with decimal commas in quotes, or separate cells with semicolons" * (delimiter == ",")
+            raise InputError(f"{path}, line {line} has {len(row)} cells, but the header has {width}{hint}")
+        if len(row) < width:
+            short[index] = len(row)
+        row[width:] = [""] * (width - len(row))
+    columns = list(zip(*(row for _, row in body), strict=True)) or [()] * width
+    mark = decimal or _decimal_mark(columns, delimiter)
+    return Sheet(
+        str(path),
+        [unguard(title) for title in header],
+        [[unguard(cell) for cell in cells] if "'" in "".join(cells) else cells for cells in columns],
+        [line for line, _ in body],
+        decimal=mark,
+        stated=decimal is not None,
+        short=short,
+    )
+
+
+def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not empty, with the line on which it ends."""
+    lines = io.StringIO(text, newline="")
+    if delimiter == " ":
+        yield from ((number, row) for number, line in enumerate(lines, 1) if (row := line.split()))
+        return
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    yield from ((reader.line_num, row) for row in reader if any(cell.strip() for cell in row))
+
+
+def _find_header(text: str, expected: set[str], path: Path) -> tuple[str, int, list[str]]:
+    """The delimiter, line and cells of the row that looks most like titles above numbers."""
+    candidates: list[tuple[tuple[int, ...], str, int, list[str]]] = []
+    for rank, delimiter in enumerate(DELIMITERS):
+        rows: list[tuple[int, list[str]]] = []
+        try:
+            rows.extend(itertools.islice(_rows(text, delimiter), PREAMBLE))
+        except csv.Error:  # a quote that is only stray under this delimiter
+            if not rows:
+                continue
+        has_numbers = [any(map(looks_numeric, row)) for _, row in rows]
+        for index, (line, row) in enumerate(rows):
+            titles = _uncommented(row, delimiter)
+            named = sum(bool(title.strip()) for title in titles)
+            known = len({folded(unguard(title)) for title in titles} & expected)
+            if any((delimiter, titles) == (seen[1], seen[3]) for seen in candidates) or (
+                delimiter == " " and re.search("[,;|]( |$)", " ".join(titles))
+            ):
+                continue  # the header again, in joined files; or cells that another delimiter separates
+            if named >= 2 and (known >= 2 or not has_numbers[index]):
+                below = next((rows[i][1] for i in range(index + 1, len(rows)) if has_numbers[i]), [])
+                fits = len(below) == len(titles)
+                score = (known >= 2 and known, len(below) > 1, fits, known, named, -rank, line)
+                candidates.append((score, delimiter, line, titles))
+    if not candidates:
+        raise InputError(f"{path} has no header: its first row must name the columns, such as length,width,f")
+    return max(candidates)[1:]
+
+
+def _uncommented(row: list[str], delimiter: str) -> list[str]:
+    """A header as numpy.savetxt and gnuplot write it, without its "#"."""
+    if delimiter == " " and row[0] == "#":
+        return row[1:]
+    return [row[0].removeprefix("# "), *row[1:]]
+
+
+def _is_data(row: list[str], header: list[str]) -> bool:
+    """Not a comment, nor the header again where files were joined."""
+    comment = row[0].startswith("#") and not any(map(looks_numeric, row[1:] if len(row) == len(header) else ()))
+    return not comment and row != header
+
+
+def _decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> str | None:
+    shown = set()
+    for cells in columns:
+        joined = "\n".join(cells)
+        shown |= {mark for mark in EVIDENCE.keys() - shown if mark in joined and EVIDENCE[mark].search(joined)}
+    if len(shown) == 1:
+        return shown.pop()
+    if delimiter == ",":
+        return "."
+    return None if shown else "," if delimiter == ";" else "."
