@@ -1,6 +1,6 @@
 """ECnoise (Moré and Wild, 2011): the noise level from a table of differences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,7 +36,12 @@ class Table:
     @property
     def bound(self) -> Array:
         """A level to work with whatever the status. Every σ_k overestimates when h is too large, so the least serves."""
-        return np.maximum(np.where(self.status == TOO_LARGE, self.levels.min(axis=0), self.level), self.rounding)
+        return np.maximum(np.where(self.status == TOO_LARGE, np.nanmin(self.levels, axis=0), self.level), self.rounding)
+
+    def rejecting(self, doubtful: Array) -> "Table":
+        """With h judged too large for the `doubtful` components."""
+        reject = doubtful & (self.status == OK)
+        return replace(self, order=np.where(reject, 0, self.order), status=np.where(reject, TOO_LARGE, self.status))
 
 
 def tabulate(values: Array, positions: Array | None = None) -> Table:

@@ -1,0 +1,205 @@
+"""The noise level of given values, and of a simulation."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from popas.differences.stencil import Spacing, random_chord
+from popas.differences.table import FEWEST, HIGHEST_ORDER, OK, TOO_LARGE, TOO_SMALL, Table, tabulate, wild
+from popas.history import History
+from popas.noise.survey import Site, Survey, run
+from popas.problem.arrays import Array
+from popas.problem.errors import InputError, SimulationError, check_count, check_positive
+
+# Points beyond x. The paper finds 6 enough for stochastic noise, and 8 for deterministic.
+POINTS = 8
+MOST_POINTS = 10_000
+ATTEMPTS = 5
+# The first spacing, in the variables' scales: a smooth function is down to rounding by the fourth differences.
+SPACING = 1e-4
+# No retry makes the line longer than this, in the same scales.
+LONGEST = 0.4
+# Values that span this share of their size differ in the leading digit, which is suspicious of a wide spacing.
+LEADING_DIGIT = 0.1
+# Such values are a smooth wave, not noise, if each further order lowers the estimate by this factor.
+FADES = 1.5
+# A value this many times the size and spread of the others is a failure in disguise. Lesser spikes are noise.
+WILD = 1e3
+
+MESSAGES = {
+    OK: "The noise was detected. The level is good to a factor of about 4.",
+    TOO_SMALL: "Half or more of the neighbouring values are equal: try an h 100 times larger.",
+    TOO_LARGE: "The differences are still those of a smooth function: try an h 100 times smaller.",
+}
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """`level`, `levels` and `order` have the form of the outputs: a number, an array, or a dict of these."""
+
+    #: The standard deviation of the noise. 0 where h was too small, NaN where it was too large.
+    level: Any
+    #: The estimates from the differences of order 1, 2, ..., along the last axis.
+    levels: Any
+    #: The order that gave `level`, or 0.
+    order: Any
+    #: "ok", "h too small" or "h too large".
+    status: str
+    #: The last spacing tried, in the user's units.
+    h: float | None = None
+    nfev: int = 0
+    history: History | None = field(default=None, repr=False)
+
+    @property
+    def message(self) -> str:
+        return MESSAGES[self.status]
+
+
+def ecnoise(values: Any) -> NoiseEstimate:
+    """The noise level of four or more values taken at equally spaced points, a row for each point."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "fiu" or not array.ndim or len(array) < FEWEST or not array.size:
+        raise InputError(f"ecnoise needs at least {FEWEST} real numbers, or as many arrays of one shape")
+    if not np.isfinite(array).all():
+        raise InputError("ecnoise needs finite values; estimate_noise copes with evaluations that fail")
+    columns, shape = array.reshape(len(array), -1).astype(float), array.shape[1:]
+    table = tabulate(columns)
+    table = table.rejecting(_leading_digit_differs(columns) & _fades(table))
+    level, order = _level(table).reshape(shape), table.order.reshape(shape)
+    levels = table.levels.T.reshape(*shape, -1)
+    return NoiseEstimate(level if shape else level.item(), levels, order if shape else order.item(), _status(table))
+
+
+def estimate_noise(
+    simulate: Any,
+    x: Any,
+    *,
+    objective: Any = None,
+    h: float | None = None,
+    direction: Any = None,
+    points: int = POINTS,
+    attempts: int = ATTEMPTS,
+    **options: Any,
+) -> NoiseEstimate:
+    """The noise level of each output near x, or of the `objective` if one is given.
+
+    It evaluates x and `points` more, h apart along `direction` (default: random, inside the bounds), and tries
+    up to `attempts` spacings. `options` are `minimize`'s bounds, constraints, seed, bank and ways to evaluate.
+    """
+    survey = NoiseSurvey(every_output=objective is None, h=h, direction=direction, points=points, attempts=attempts)
+    return NoiseEstimate(**run(survey, simulate, x, objective, options))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseSurvey(Survey):
+    name: ClassVar[str] = "estimate_noise"
+
+    h: float | None = None
+    direction: Any = None
+    points: int = POINTS
+    attempts: int = ATTEMPTS
+
+    def __post_init__(self) -> None:
+        if self.h is not None:
+            check_positive("h", self.h)
+        check_count("points", self.points, FEWEST - 1)
+        check_count("attempts", self.attempts)
+        if self.points > MOST_POINTS:
+            raise InputError(f"points can be at most {MOST_POINTS:,}, not {self.points:,}")
+
+    def check_site(self, site: Site) -> None:
+        self._direction(site)
+
+    def _direction(self, site: Site) -> Array:
+        """A unit vector with room ahead."""
+        context, scaling = site.context, site.problem.scaling
+        if self.direction is None:
+            direction, rng = np.zeros(len(site.x)), np.random.default_rng(context.seed)
+            direction[scaling.free] = random_chord(context.domain, context.start, LONGEST, rng) * scaling.slope(site.x)
+        else:
+            direction = site.direction(self.direction)
+            if site.room(direction) < min(site.room(-direction), LONGEST * site.unit(direction)):
+                direction = -direction
+        if not direction.any() or not site.room(direction):
+            raise InputError("the bounds and constraints leave no room for a line through x")
+        return direction / np.hypot.reduce(np.abs(direction))
+
+    def prepare(self, site: Site) -> tuple[Table, float]:
+        """Each component's table from the first line that suited it, and the last spacing."""
+        direction = self._direction(site)
+        unit, room = site.unit(direction), site.room(direction)
+        first = self.h or SPACING * unit
+        spacing = Spacing(first, min(room / self.points, max(first, LONGEST * unit / self.points)))
+        merged = None
+        for attempt in range(self.attempts):
+            positions, values = self._line(site, direction, spacing.h)
+            if len(values) < FEWEST and site.room(-direction) >= self.points * spacing.h:
+                positions, values = self._line(site, -direction, spacing.h)  # x may be at the edge of what works
+            wish = TOO_LARGE  # if most points fail, stay closer to x
+            if len(values) >= FEWEST:
+                table = tabulate(values, positions)
+                if not attempt and spacing.h > SPACING * unit:
+                    table = table.rejecting(_leading_digit_differs(values))
+                merged = _merge(merged, table, min(self.points, HIGHEST_ORDER))
+                wish = next((each for each in (TOO_LARGE, TOO_SMALL) if each in merged.status), OK)
+            if wish == OK or attempt == self.attempts - 1 or not spacing.improve(wish):
+                break
+        if merged is None:
+            raise SimulationError("too many evaluations near x failed for the noise to be measured")
+        return merged, spacing.h
+
+    def _line(self, site: Site, direction: Array, h: float) -> tuple[Array, Array]:
+        """The positions that worked, and their values. The line is extended to replace those that did not."""
+        length, most = self.points, max(self.points, int(min(2 * self.points, site.room(direction) / h)))
+        while True:
+            values = site.values([site.along(direction, position * h) for position in range(length + 1)])
+            positions = np.flatnonzero(np.isfinite(values).all(axis=1))
+            if len(positions) > 1:
+                positions = positions[~wild(values[positions], WILD, floor=1.0)]
+            if len(positions) > self.points or length == most or len(positions) <= 1:
+                return positions, values[positions]
+            length = min(length + self.points + 1 - len(positions), most)
+
+    def conclude(self, site: Site, prepared: tuple[Table, float], answers: list[Any]) -> dict[str, Any]:
+        table, h = prepared
+        fields = {"level": _level(table), "levels": table.levels.T, "order": table.order}
+        return {name: site.present(value) for name, value in fields.items()} | {"status": _status(table), "h": h}
+
+
+def _merge(earlier: Table | None, table: Table, orders: int) -> Table:
+    """A component keeps its estimate once it has one. A line cut short has no estimates of the highest orders."""
+    levels = np.full((orders, len(table.order)), np.nan)
+    levels[: len(table.levels)] = table.levels[:orders]
+    if earlier is None:
+        return Table(levels, table.order, table.status, table.rounding)
+    keep = earlier.status == OK
+    return Table(
+        np.where(keep, earlier.levels, levels),
+        np.where(keep, earlier.order, table.order),
+        np.where(keep, earlier.status, table.status),
+        np.where(keep, earlier.rounding, table.rounding),
+    )
+
+
+def _leading_digit_differs(values: Array) -> Array:
+    return values.max(axis=0) / 2 - values.min(axis=0) / 2 > LEADING_DIGIT / 2 * np.abs(values).max(axis=0)
+
+
+def _fades(table: Table) -> Array:
+    """Whether the estimates keep falling for three orders after the accepted one, or to the end."""
+    falls = table.levels[1:] < table.levels[:-1] / FADES
+    after = np.arange(1, len(table.levels))[:, None] - table.order
+    return np.asarray((falls | (after < 0) | (after > 2)).all(axis=0))
+
+
+def _level(table: Table) -> Array:
+    return np.where(table.status == TOO_LARGE, np.nan, table.level)
+
+
+def _status(table: Table) -> str:
+    """Constant components beside others say nothing about h."""
+    return TOO_LARGE if TOO_LARGE in table.status else OK if OK in table.status else TOO_SMALL
