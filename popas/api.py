@@ -7,7 +7,7 @@ import numbers
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -16,21 +16,21 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from popas import methods
-from popas.command import allocation
+from popas.command import Command, allocation
 from popas.manager import Manager, Settings
 from popas.optimizer import Optimizer
 from popas.problem.errors import InputError, check_count, check_positive
 from popas.problem.variables import Variables
 from popas.progress import Progress
 from popas.result import Result
-from popas.workers import child, launcher, mpi
+from popas.workers import child, launcher, mpi, nesting
 from popas.workers.base import Workers
 from popas.workers.executor import ExecutorWorkers, capacity
 from popas.workers.local import LocalWorkers
 from popas.workers.ranks import Ranks
 from popas.workers.serial import SerialWorker
 from popas.workers.signals import Signals
-from popas.workers.simulation import Function, Program, Simulation, nested, stable_name
+from popas.workers.simulation import Function, Program, Simulation, stable_name
 
 log = logging.getLogger("popas")
 
@@ -94,12 +94,12 @@ def minimize(
             is a timeout, or once it has crashed a launch.
         progress: Whether to show progress on stderr. Left out: if the search lasts.
     """
-    began, inner = time.monotonic(), nested.get()
+    began, inner = time.monotonic(), nesting.inside()
     search = {"bounds": bounds, "objective": objective, "constraints": constraints, "partials": partials}
     search |= {"method": method, "noise": noise, "seed": seed, "bank": bank, "max_evals": max_evals, "target": target}
     call = _Call(simulate, x0, search, max_time, callback, workers, ranks_per_eval, timeout, retries, isolate, progress)
     comm, signals = _communicator(workers, inner), Signals()
-    with _nesting(), contextlib.nullcontext() if inner else signals.handled():
+    with nesting.search(), contextlib.nullcontext() if inner else signals.handled():
         if comm is None:
             return _manage(call, None, signals, began, inner)
         ranks = Ranks(comm)
@@ -146,7 +146,7 @@ class _Call:
         check_count("retries", self.retries, 0)
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function of the result so far, not {self.callback!r}")
-        if hasattr(self.simulate, "prepare") and not callable(self.simulate):
+        if isinstance(self.simulate, Command):
             if self.ranks_per_eval > 1:
                 raise InputError("ranks_per_eval is for Python simulations; give a Command its ranks with Resources")
             return None
@@ -164,15 +164,6 @@ class _Call:
                 "to have them, run it as a popas.Command"
             )
         return function
-
-
-@contextlib.contextmanager
-def _nesting() -> Iterator[None]:
-    token = nested.set(True)
-    try:
-        yield
-    finally:
-        nested.reset(token)
 
 
 def _communicator(workers: Any, inner: bool) -> Any:

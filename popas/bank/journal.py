@@ -1,6 +1,7 @@
 """The journal's records: length, CRC-32, payload. The payload's first byte gives its kind."""
 
 import json
+import re
 import struct
 import sys
 import zlib
@@ -46,11 +47,18 @@ def records(data: bytes, offset: int = 0) -> Iterator[tuple[bytes, int]]:
     """Each whole payload and the offset after it, up to the first that is torn or damaged."""
     while offset + FRAME.size < len(data):
         length, checksum = FRAME.unpack_from(data, offset)
-        payload = data[offset + FRAME.size : offset + FRAME.size + length]
-        if not length or len(payload) < length or zlib.crc32(payload) != checksum:
+        start, offset = offset + FRAME.size, offset + FRAME.size + length
+        if not length or offset > len(data) or zlib.crc32(payload := data[start:offset]) != checksum:
             return
-        offset += FRAME.size + length
         yield payload, offset
+
+
+def damaged(tail: bytes) -> bool:
+    """Whether what follows the sound part is more than the torn end of one write: a whole record lies in it."""
+    if len(tail) > FRAME.size and 0 < FRAME.unpack_from(tail)[0] <= len(tail) - FRAME.size:
+        return True
+    kinds = re.compile(b"[" + ABOUT + RESULT + STARTED + b"]")
+    return any(next(records(tail, kind.start() - FRAME.size), None) for kind in kinds.finditer(tail, FRAME.size))
 
 
 def read_header(data: bytes) -> dict[str, Any] | None:

@@ -28,6 +28,8 @@ class Lock:
 
     def __init__(self, bank: Path) -> None:
         self.path = beside(bank, "lock")
+        self._bank, self._beaten = bank, time.time()
+        self._me = {"host": socket.gethostname(), "pid": os.getpid(), "born": psutil.Process().create_time()}
         self._descriptor: int | None = None
         try:
             while not self._take(bank):
@@ -63,9 +65,8 @@ class Lock:
         if not locked and not created:  # of those who find it stale, whoever creates the next one wins
             self.path.unlink(missing_ok=True)
             return False
-        me = {"host": socket.gethostname(), "pid": os.getpid(), "born": psutil.Process().create_time()}
         os.ftruncate(self._descriptor, 0)
-        os.write(self._descriptor, json.dumps(me).encode())
+        os.write(self._descriptor, json.dumps(self._me).encode())
         return True
 
     def _current(self) -> bool:
@@ -77,11 +78,27 @@ class Lock:
 
     def beat(self) -> None:
         with contextlib.suppress(OSError):
-            os.utime(self.path)
+            if self._mine():
+                os.utime(self.path)
+                self._beaten = time.time()
+
+    def confirm(self) -> None:
+        """Call before writing. A job that was suspended, or whose simulation held the GIL, may have been given up."""
+        if time.time() - self._beaten < STALE / 2:
+            return
+        if not self._mine():
+            raise BankError(
+                f"lost the lock on the bank {self._bank}: it was deleted, or another job took it while this one "
+                "gave no sign of life. The rows recorded so far are safe"
+            )
+        self.beat()
+
+    def _mine(self) -> bool:
+        return self._current() and _read_owner(self.path) == self._me
 
     def release(self) -> None:
         with contextlib.suppress(OSError):
-            if self._current():
+            if self._mine():
                 self.path.unlink()
         self._forget()
 

@@ -1,6 +1,7 @@
 """The HDF5 file. It is only ever written whole, under another name."""
 
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -61,7 +62,7 @@ def _key(name: str) -> str:
     """An output's name as a dataset's name, in which "/" and "." have meanings."""
     if name == ".":
         return "%2E"
-    return "".join(quote(c, safe="") if c in "/%\0" else c for c in name)
+    return re.sub("[/%\0\ud800-\udfff]", lambda match: quote(match[0], safe="", errors="surrogatepass"), name)
 
 
 def read(path: Path) -> Contents:
@@ -81,7 +82,7 @@ def _read_checked(raw: Any, path: Path) -> Contents:
                 raise BankError(f"{path} is an HDF5 file but not a popas bank; it was left as it is")
             check_version(int(file.attrs["format_version"]), path)
             return _contents(file)
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, AttributeError) as error:
         raise BankError(
             f"the bank {path} is truncated or damaged ({error}); it was left as it is. "
             "Restore it from a copy, or name another bank"
@@ -114,6 +115,8 @@ def _contents(file: Any) -> Contents:
     history._numbers = Column.of(numbers)
     for name in TEXTS:
         history._texts[name] = [sys.intern(text.decode()) for text in file[name][()].tolist()]
+        if len(history._texts[name]) != count:
+            raise ValueError(f"{name} has the wrong length")
     history._excluded = np.flatnonzero(file["excluded"][()]).tolist()
     unfinished = zip(file["unfinished/x"][()], file["unfinished/count"][()].tolist(), strict=True)
     contents.strikes = {x.tobytes(): strikes for x, strikes in unfinished}

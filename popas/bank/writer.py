@@ -1,12 +1,14 @@
 """The one writer of a bank."""
 
 import contextlib
+import errno
 import itertools
 import logging
 import os
 import shutil
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,8 @@ log = logging.getLogger("popas")
 # A snapshot waits this many times as long as the last one took, which keeps them under 2% of the run.
 SNAPSHOT_PATIENCE = 60.0
 SNAPSHOT_INTERVAL = 5.0
+# After one that failed, as on a nearly full disk.
+SNAPSHOT_RETRY = 60.0
 # A written record survives the process at once, and the machine after this many seconds.
 SYNC_INTERVAL = 0.5
 
@@ -36,19 +40,22 @@ class Bank:
         self._journal_path = beside(self.path, "journal")
         self._journal: int | None = None
         self._length = self._opening_length = 0
-        self._under_way: dict[bytes, int] = {}
+        #: How many evaluations of each coded point are running: replicates share one.
+        self._under_way: Counter[bytes] = Counter()
         self._unsynced = self._changed = self._closed = False
+        #: Whether the next row needs a snapshot first, since the journal cannot be relied on.
         self._rewrite = False
         self._pid = os.getpid()
         self._guard, self._closing = threading.Lock(), threading.Event()
-        self._due = time.monotonic() + SNAPSHOT_INTERVAL
         with self._reporting("open"):
             if empty is not None:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
             self._lock = Lock(self.path)
         try:
             with self._reporting("open"):
+                began = time.monotonic()
                 self._open(empty)
+                self._postpone(began)
                 beside(self.path, "stop").unlink(missing_ok=True)
         except BaseException:
             self._lock.release()
@@ -57,22 +64,18 @@ class Bank:
         self._syncer.start()
 
     def _open(self, empty: History | None) -> None:
-        if empty is not None and (not self.path.exists() or (self.path.is_file() and not self.path.stat().st_size)):
+        if self.path.exists() and not os.access(self.path, os.W_OK):  # renaming over it would work all the same
+            raise PermissionError(errno.EACCES, "it is read-only")
+        if empty is not None and (not self.path.exists() or not self.path.stat().st_size):
             self._set_journal_aside("it has no bank")
             self.contents = Contents(empty)
             self._write_snapshot()
             return
-        self.contents, sound = load(self.path)
-        self._length = self._opening_length = sound or 0
+        self.contents, sound, fault = load(self.path)
+        self._length = self._opening_length = sound
         self._changed = bool(sound)
-        if sound is None:
-            self._set_journal_aside("it does not belong to this bank")
-        elif sound:
-            with open(self._journal_path, "rb") as file:
-                file.seek(sound)
-                tail = file.read()
-            if len(tail) > journal.FRAME.size and journal.FRAME.size + journal.FRAME.unpack_from(tail)[0] < len(tail):
-                self._set_journal_aside("it is damaged, and only the records before the damage were read", copy=True)
+        if fault:
+            self._set_journal_aside(fault, copy=bool(sound))
 
     def _set_journal_aside(self, why: str, *, copy: bool = False) -> None:
         if self._journal_path.exists():
@@ -98,6 +101,7 @@ class Bank:
     def _append(self, record: bytes) -> None:
         if self._closed:
             raise BankError(f"the bank {self.path} is closed")
+        self._lock.confirm()
         try:
             descriptor = self._open_journal() if self._journal is None else self._journal
             written = 0
@@ -115,7 +119,7 @@ class Bank:
             temporary = beside(self.path, "journal.tmp")
             try:
                 temporary.write_bytes(start)
-                files.replace(temporary, self._journal_path)
+                files.replace(temporary, self._journal_path, like=self.path)
             finally:
                 temporary.unlink(missing_ok=True)
             self._length = len(start)
@@ -133,10 +137,13 @@ class Bank:
     def _sync_forever(self) -> None:
         beaten = time.monotonic()
         while not self._closing.wait(SYNC_INTERVAL):
-            with self._guard, contextlib.suppress(OSError):  # the next write or snapshot reports it
+            with self._guard:
                 if self._unsynced and self._journal is not None:
                     self._unsynced = False
-                    os.fsync(self._journal)
+                    try:
+                        os.fsync(self._journal)
+                    except OSError:  # NFS reports a full disk only here, and drops what it could not write
+                        self.touch()
             if time.monotonic() - beaten >= HEARTBEAT:
                 beaten = time.monotonic()
                 self._lock.beat()
@@ -147,17 +154,22 @@ class Bank:
         self._append(journal.about({key: about[key] for key in keys}))
 
     def started(self, x: bytes) -> None:
-        self._append(journal.frame(journal.STARTED + x))
-        self._under_way[x] = 1
+        """Note that a point is running, so that the next launch knows of it if this one dies."""
+        if x not in self._under_way:
+            self._append(journal.frame(journal.STARTED + x))
+        self._under_way[x] += 1
 
     def record(self, row: Row) -> None:
         """Make a row durable. The caller then adds it to the history."""
         if self._rewrite:
             self.snapshot()
-        self._append(journal.result(row))
-        self._changed = True
         key = row.x.tobytes()
-        self._under_way.pop(key, None)
+        others = self._under_way[key] - 1
+        self._append(journal.result(row) + (journal.frame(journal.STARTED + key) if others > 0 else b""))
+        self._changed = True
+        self._under_way[key] = others
+        if others <= 0:
+            del self._under_way[key]
         self.contents.strikes.pop(key, None)
 
     def touch(self) -> None:
@@ -180,33 +192,36 @@ class Bank:
             try:
                 self.snapshot()
             except BankError as error:
-                self._due = time.monotonic() + 12 * SNAPSHOT_INTERVAL
+                self._due = time.monotonic() + SNAPSHOT_RETRY
                 log.warning("Keeping results in the journal only: %s.", error)
 
     def snapshot(self) -> None:
+        began = time.monotonic()
         with self._reporting("write"):
             self._write_snapshot()
             if self._under_way:
                 self._open_journal()
+        self._postpone(began)
+
+    def _postpone(self, began: float) -> None:
+        now = time.monotonic()
+        self._due = now + max(SNAPSHOT_INTERVAL, SNAPSHOT_PATIENCE * (now - began))
 
     def _write_snapshot(self) -> None:
-        began, temporary = time.monotonic(), beside(self.path, "tmp")
+        self._lock.confirm()
+        temporary, written = beside(self.path, "tmp"), False
         self.contents.generation += 1
         try:
             snapshot.write(temporary, self.contents)
-            files.replace(temporary, self.path)
-        except BaseException:
-            if temporary.exists() or not self.path.exists() or self._on_disk() != self.contents.generation:
+            written = True
+            self._lock.confirm()
+            files.replace(temporary, self.path, like=self.path)
+        finally:
+            if written and not temporary.exists():  # also if interrupted just after the rename
+                self._superseded()
+            else:
                 self.contents.generation -= 1
                 temporary.unlink(missing_ok=True)
-                raise
-            self._superseded()  # interrupted just after the rename
-            raise
-        self._superseded()
-        self._due = time.monotonic() + max(SNAPSHOT_INTERVAL, SNAPSHOT_PATIENCE * (time.monotonic() - began))
-
-    def _on_disk(self) -> int:
-        return snapshot.read(self.path).generation
 
     def _superseded(self) -> None:
         self._close_journal()
@@ -225,6 +240,7 @@ class Bank:
             self._syncer.join()
         try:
             with self._reporting("write"):
+                self._lock.confirm()
                 self._under_way.clear()
                 if save and self._changed:
                     self._write_snapshot()

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from popas import result as results
 from popas.manager.pace import WINDOW, Pace
+from popas.manager.supply import Supply
 from popas.manager.threads import OneThread
 from popas.optimizer import Optimizer, Trial
 from popas.problem.errors import Failure, LaunchError
@@ -23,6 +25,8 @@ from popas.workers.simulation import Simulation
 
 # Signals, the stop file, the snapshot and the display are looked after this often, in seconds.
 POLL = 0.1
+# And the end of a fit in the other thread.
+FIT_POLL = 0.001
 # A point that cannot be isolated fails without being run once this many launches have died on it.
 STRIKES = 3
 
@@ -51,6 +55,7 @@ class Manager:
         self._ledger, history = optimizer._ledger, optimizer.history
         self._pace = Pace(settings.deadline, (history.end[-WINDOW:] - history.start[-WINDOW:]).tolist())
         self._one_thread = OneThread(enabled=not workers.share_threads)
+        self._supply = Supply(optimizer, workers.size, self._pace, self._one_thread)
         self._may_isolate = simulation.needs_isolation and workers.can_isolate and settings.isolate is not False
         self._isolate_all = self._may_isolate and bool(settings.isolate or simulation.timeout)
         #: Each running task, and how many retries it has left.
@@ -58,15 +63,22 @@ class Manager:
         #: Why nothing more may start, if the reason is not the optimizer's own.
         self._draining: Stop | None = None
         self._chores_due = 0.0
+        self._untold: deque[Outcome] = deque()
+        #: What ends the job, once the results at hand have been recorded.
+        self._error: Exception | None = None
 
     def run(self) -> Result:
         optimizer = self._optimizer
         try:
             self._loop()
         except LaunchError:
-            if self._ledger.bank and not self._signals.urgency:
-                self._ledger.bank.blame_running()
-            raise
+            self._tell_all()
+            if not self._signals.urgency:  # else the workers died of the same signal
+                if self._ledger.bank:
+                    self._ledger.bank.blame_running()
+                raise
+        if self._error:
+            raise self._error
         stop = optimizer._stop()
         if stop is None:
             stop = Stop.INTERRUPTED if self._draining is None else self._draining
@@ -79,16 +91,20 @@ class Manager:
         return result
 
     def _loop(self) -> None:
-        while self._signals.urgency is not Urgency.HALT:
+        while self._signals.urgency is not Urgency.HALT and not self._error:
             if time.monotonic() >= self._chores_due:
                 self._do_chores()
             if self._may_start():
                 self._dispatch()
-            if self._running:
-                for outcome in self._workers.collect(POLL):
-                    self._take(outcome)
-            elif self._draining is not None or self._done():
+            if self._running and not self._untold:
+                self._collect(POLL)
+            if self._untold:
+                self._tell_all()
+            elif not self._running and (self._draining is not None or self._error or self._done()):
                 return
+        if self._running:
+            self._collect(0.0)
+            self._tell_all()
 
     def _done(self) -> bool:
         with self._one_thread:
@@ -99,7 +115,7 @@ class Manager:
             self._drain(Stop.INTERRUPTED)
         elif self._pace.out_of_time:
             self._drain(Stop.MAX_TIME)
-        return self._draining is None
+        return self._draining is None and not self._error
 
     def _drain(self, stop: Stop) -> None:
         if self._draining is None:
@@ -121,20 +137,21 @@ class Manager:
 
     def _dispatch(self) -> None:
         """Fill the idle workers. If fits are slow they get what is at hand, and its replacement is fitted meanwhile."""
-        optimizer, idle, served = self._optimizer, self._workers.size - len(self._running), 0
+        idle, served = self._idle, 0
         if idle and self._workers.size > 1 and self._pace.asking_is_slow:
-            served = self._start(optimizer._ask(idle, quickly=True))
+            served = self._start(self._supply.at_hand(idle))
         if served < idle:
-            self._start(self._think(optimizer._ask, idle - served))
-        elif served and (ahead := int(min(served, optimizer._room()))) > len(optimizer._ready):
-            self._think(optimizer._prepare, ahead)
+            self._start(self._supply.ask(idle - served))
+        elif served and self._supply.lacks(served):
+            with self._supply.fitting(served) as fit:
+                while not fit.done():
+                    self._collect(FIT_POLL)
+                    if self._may_start():
+                        self._start(self._supply.spare(self._idle))
 
-    def _think(self, work: Callable[[int], Any], count: int) -> Any:
-        began = time.monotonic()
-        with self._one_thread:
-            answer = work(count)
-        self._pace.asked(time.monotonic() - began)
-        return answer
+    @property
+    def _idle(self) -> int:
+        return self._workers.size - len(self._running)
 
     def _start(self, trials: list[Trial]) -> int:
         for trial in trials:
@@ -142,7 +159,7 @@ class Manager:
             task = Task(trial.id, trial.x, trial.seed, self._ledger.launch, self._may_isolate and strikes > 0)
             if strikes >= STRIKES and self._simulation.needs_isolation and not task.isolate:
                 failure = Failure(f"not run again: {strikes} launches died while this point was being evaluated")
-                self._tell(Outcome(task.id, failure, 0, time.time(), time.time()))
+                self._untold.append(Outcome(task.id, failure, 0, time.time(), time.time()))
             else:
                 self._submit(task, self._settings.retries)
         return len(trials)
@@ -151,33 +168,39 @@ class Manager:
         self._running[task.id] = task, retries
         self._workers.submit(task._replace(isolate=True) if self._isolate_all else task)
 
-    def _take(self, outcome: Outcome) -> None:
-        task, retries = self._running.pop(outcome.id)
-        outputs = outcome.outputs
-        if isinstance(outputs, Exception) and not isinstance(outputs, Failure):
-            raise outputs
-        self._pace.evaluated(outcome.end - outcome.start)
-        self._isolate_all |= outcome.crashed and self._may_isolate
-        # After a signal a failure proves nothing: the signal may have reached a program that the simulation started.
-        if (retries or self._signals.urgency) and _failed(outputs):
-            self._simulation.tidy(outcome.folder, ok=False, best=False)
-            if self._may_start():
-                self._submit(task, retries - 1)
-        else:
-            self._tell(outcome)
+    def _collect(self, timeout: float) -> None:
+        for outcome in self._workers.collect(timeout):
+            task, retries = self._running.pop(outcome.id)
+            outputs = outcome.outputs
+            self._pace.evaluated(outcome.end - outcome.start)
+            self._isolate_all |= outcome.crashed and self._may_isolate
+            # A signal may have reached a program that the simulation started, so after one a failure proves nothing.
+            suspect = self._signals.urgency and not (isinstance(outputs, Failure) and outputs.status == "timeout")
+            if isinstance(outputs, Exception) and not isinstance(outputs, Failure):
+                self._error = self._error or outputs
+            elif (retries or suspect) and _failed(outputs):
+                self._simulation.tidy(outcome.folder, ok=False, best=False)
+                if self._may_start():
+                    self._submit(task, retries - 1)
+            else:
+                self._untold.append(outcome)
+
+    def _tell_all(self) -> None:
+        while self._untold:
+            self._tell(self._untold.popleft())
 
     def _tell(self, outcome: Outcome) -> None:
         ledger = self._ledger
         row, failures = len(ledger.history), ledger.failures
-        where = {"worker": outcome.worker, "start": outcome.start, "end": outcome.end, "folder": outcome.folder}
-        self._optimizer.tell(outcome.id, outcome.outputs, **where)  # type: ignore[arg-type]
-        if outcome.folder:
+        number, outputs, worker, start, end, folder, _ = outcome
+        self._optimizer.tell(number, outputs, worker=worker, start=start, end=end, folder=folder)
+        if folder:
             several = ledger.problem.several
             best = row in ledger.history.pareto if several else row == ledger.points.best
-            self._simulation.tidy(outcome.folder, ok=ledger.failures == failures, best=best, sole=not several)
+            self._simulation.tidy(folder, ok=ledger.failures == failures, best=best, sole=not several)
         if ledger.failures and not failures:
             self._progress.note_failure(row, ledger.first_error)
-        if self._settings.callback and self._wants_to_stop(self._settings.callback):
+        if self._settings.callback and not self._error and self._wants_to_stop(self._settings.callback):
             self._drain(Stop.CALLBACK)
 
     def _wants_to_stop(self, callback: Callable[[OptimizeResult], Any]) -> bool:
@@ -192,6 +215,9 @@ class Manager:
             answer = callback(so_far)
         except StopIteration:
             return True
+        except Exception as error:
+            self._error = error
+            return False
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _best(self) -> results.Solution | None:

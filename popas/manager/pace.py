@@ -9,6 +9,7 @@ WINDOW = 100
 # An evaluation starts only if this share of those would have ended in time.
 LIKELY = 0.9
 # Workers do not wait for a method that needs more than this many seconds, and this share of a simulation.
+# Simulations that are quicker than that would only burn the budget on samples.
 SLOW_ASK, SLOW_SHARE = 0.002, 0.01
 # The weight of the latest value in a running mean.
 RECENT = 0.1
@@ -34,7 +35,12 @@ class Pace:
 
     @property
     def asking_is_slow(self) -> bool:
-        return self._ask > max(SLOW_ASK, SLOW_SHARE * self._simulation)
+        return self._simulation > SLOW_ASK and self._ask > max(SLOW_ASK, SLOW_SHARE * self._simulation)
+
+    @property
+    def evaluations_per_ask(self) -> float:
+        """How many one worker makes while the method computes once."""
+        return self._ask / max(self._simulation, SLOW_ASK)
 
     @property
     def out_of_time(self) -> bool:

@@ -5,7 +5,7 @@ import os
 import pickle
 import queue
 import threading
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
@@ -21,7 +21,7 @@ POLL = 0.1
 
 def capacity(executor: Any) -> int:
     """How many tasks an executor runs at once. The standard has no word for it, so each library has its own."""
-    for name in ("num_workers", "max_workers", "_max_workers"):
+    for name in ("max_workers", "num_workers", "_max_workers"):
         if isinstance(count := getattr(executor, name, None), int) and count > 0:
             return count
     if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask
@@ -91,15 +91,14 @@ class ExecutorWorkers(Workers):
         except queue.Empty:
             return []
         self._idle.append(self._slots.pop(future))
-        try:
+        error = CancelledError() if future.cancelled() else future.exception()
+        if error is None:
             return [future.result()]
-        except InputError:
-            raise
-        except Exception as error:
-            raise LaunchError(
-                f"the executor lost an evaluation ({type(error).__name__}: {error}). "
-                "If the simulation crashes its process, pass isolate=True"
-            ) from error
+        if isinstance(error, InputError):
+            raise error
+        raise LaunchError(
+            f"the executor lost an evaluation: {error!r}. If the simulation crashes its process, pass isolate=True"
+        ) from error
 
     def close(self) -> None:
         self._runner.abandoned.set()

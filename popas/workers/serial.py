@@ -31,7 +31,10 @@ class SerialWorker(Workers):
         try:
             try:
                 self._signals.interruptible = True
-                return [] if self._signals.urgency is Urgency.HALT else [self._evaluate(task)]
+                if self._signals.urgency is Urgency.HALT:
+                    return []
+                outcome = self._evaluate(task)
+                return [outcome] if self._signals.interruptible else []  # else a bare `except:` swallowed the Halt
             finally:
                 self._signals.interruptible = False
         except Halt:

@@ -1,13 +1,16 @@
 """Signals as requests to stop. A handler only takes note, so that no write to the bank is ever cut in two."""
 
 import contextlib
+import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from typing import Any
 
 HANDLED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+
+_displaced: list[Mapping[Any, Any]] = []
 
 
 class Urgency(IntEnum):
@@ -45,8 +48,23 @@ class Signals:
         """Take over the signals for a while. Python allows that in the main thread only."""
         main = threading.current_thread() is threading.main_thread()
         earlier = {number: signal.signal(number, self._handle) for number in HANDLED if main}
+        _displaced.append(earlier)
         try:
             yield
         finally:
-            for number, handler in earlier.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            _displaced.remove(earlier)
+            _restore(earlier)
+
+
+def _restore(handlers: Mapping[Any, Any]) -> None:
+    for number, handler in handlers.items():
+        signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _restore_in_child() -> None:
+    """A process pool that the user forks must be able to terminate its members. SIGUSR1 stays harmless."""
+    for earlier in _displaced:
+        _restore({number: handler for number, handler in earlier.items() if number != signal.SIGUSR1})
+
+
+os.register_at_fork(after_in_child=_restore_in_child)

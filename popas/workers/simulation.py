@@ -1,6 +1,5 @@
 """One evaluation, wherever it runs."""
 
-import contextvars
 import inspect
 import time
 import traceback
@@ -10,11 +9,8 @@ from typing import Any, Protocol
 
 from popas.problem.errors import Failure, InputError
 from popas.problem.outputs import flatten
-from popas.workers import launcher
+from popas.workers import launcher, nesting
 from popas.workers.base import Outcome, Task
-
-#: True within `minimize` and within any simulation, where another `minimize` must keep to itself.
-nested = contextvars.ContextVar("nested", default=False)
 
 
 class Simulation(Protocol):
@@ -49,7 +45,7 @@ class Function:
         extras: dict[str, Any] = {"seed": task.seed} if self._takes_seed else {}
         if self.takes_comm:
             extras["comm"] = launcher.library().COMM_SELF if comm is None else comm
-        token = nested.set(True)
+        token = nesting.within.set(True)
         try:
             outputs = self._simulate(task.x.copy(), **extras)  # a retry must not see what it did to x
         except Failure as failure:
@@ -58,7 +54,7 @@ class Function:
             own_frames = error.__traceback__ and error.__traceback__.tb_next
             outputs = error.with_traceback(own_frames)
         finally:
-            nested.reset(token)
+            nesting.within.reset(token)
         return outputs, ""
 
     def tidy(self, folder: str, *, ok: bool, best: bool, sole: bool = True) -> None:

@@ -1,0 +1,87 @@
+"""Where the manager's trials come from, so that no worker waits for a fit while it could have a sample."""
+
+import contextlib
+import contextvars
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from popas.manager.pace import Pace
+from popas.manager.threads import OneThread
+from popas.optimizer import Optimizer, Trial
+
+# During a fit, the dispatching thread gets the interpreter within this many seconds. Python's own figure is 5 ms.
+SWITCH_INTERVAL = 2e-4
+# Samples in reserve for a fit: twice what a usual one uses, within these limits for each worker.
+LEAST_RESERVE, MOST_RESERVE = 1, 16
+# They are given up to the workers once each has had this many trials without a slow fit.
+SHELF_LIFE = 10
+
+
+class Supply:
+    def __init__(self, optimizer: Optimizer, workers: int, pace: Pace, one_thread: OneThread) -> None:
+        self._optimizer, self._workers, self._pace, self._one_thread = optimizer, workers, pace, one_thread
+        #: The search's filler, drawn beforehand: nothing else may touch the search during a fit.
+        self._reserve: deque[Any] = deque()
+        self._age = 0
+        self._room = 0.0
+
+    def ask(self, count: int) -> list[Trial]:
+        """The search's own choice, however long it takes."""
+        self._age += count
+        if self._reserve and (count == self._workers or self._age > SHELF_LIFE * self._workers):
+            self._release(len(self._reserve))  # the search may be waiting for these very points
+        trials: list[Trial] = self._think(self._optimizer._ask, count)
+        return trials + self.at_hand(count - len(trials)) if self._reserve and len(trials) < count else trials
+
+    def at_hand(self, count: int) -> list[Trial]:
+        """Trials that were fitted ahead, then samples."""
+        self._release(count - len(self._optimizer._ready))
+        return self._optimizer._ask(count, quickly=True)
+
+    def lacks(self, count: int) -> bool:
+        """Whether fewer trials than this are fitted ahead, and the budget has room for more."""
+        return min(count, self._optimizer._room()) > len(self._optimizer._ready)
+
+    @contextlib.contextmanager
+    def fitting(self, count: int) -> Iterator[Future[Any]]:
+        """Fit `count` trials ahead in another thread. Meanwhile the optimizer is off limits, except for `spare`."""
+        room = self._optimizer._room()
+        count = int(min(count, room))
+        self._room, self._age = room - count, 0
+        share = min(max(2 * self._pace.evaluations_per_ask, LEAST_RESERVE), MOST_RESERVE)
+        self._stock(int(min(share * self._workers, self._room)))
+        usual = sys.getswitchinterval()
+        sys.setswitchinterval(SWITCH_INTERVAL)
+        try:
+            with ThreadPoolExecutor(1, "popas-fit") as thread:
+                fit = thread.submit(contextvars.copy_context().run, self._think, self._optimizer._prepare, count)
+                yield fit
+        finally:
+            sys.setswitchinterval(usual)
+        fit.result()
+
+    def spare(self, count: int) -> list[Trial]:
+        """Samples from the reserve."""
+        count = int(min(count, self._room, len(self._reserve)))
+        self._room -= count
+        return [self._optimizer._issue(self._reserve.popleft()) for _ in range(count)]
+
+    def _stock(self, count: int) -> None:
+        ready = self._optimizer._ready
+        fitted = len(ready)
+        self._optimizer._prepare(fitted + count - len(self._reserve), quickly=True)
+        self._reserve += [ready.pop() for _ in range(len(ready) - fitted)][::-1]
+
+    def _release(self, count: int) -> None:
+        self._optimizer._ready.extend(self._reserve.popleft() for _ in range(min(count, len(self._reserve))))
+
+    def _think(self, work: Callable[[int], Any], count: int) -> Any:
+        began = time.monotonic()
+        with self._one_thread:
+            answer = work(count)
+        self._pace.asked(time.monotonic() - began)
+        return answer
