@@ -18,6 +18,7 @@ __version__ = "0.1.0"
 
 _LAZY = {place.partition(":")[2]: place.partition(":")[0] for place in _methods.NAMED.values()} | {
     "Command": "command",
+    "External": "search.external",
     "Resources": "command",
     "is_manager": "api",
     "estimate_noise": "noise",

@@ -3,8 +3,10 @@
 import importlib
 from typing import Any
 
+from popas.differences.measure import Measuring
 from popas.problem.errors import InputError, check_choice
 from popas.search import Context, Method, Search
+from popas.search.external import External, is_generator
 
 NAMED = {
     "aposmm": "multistart.aposmm:APOSMM",
@@ -40,6 +42,8 @@ def read(method: Any) -> Method | None:
         return named(method)()
     if isinstance(method, type) and issubclass(method, Method):
         return method()
+    if is_generator(method):
+        return External(generator=method)
     if not isinstance(method, Method | None):
         raise InputError(f"method must be a name or a method's settings, such as popas.APOSMM(), not {method!r}")
     return method
@@ -54,4 +58,5 @@ def default(context: Context) -> Method:
 
 
 def start(method: Method, context: Context, state: dict[str, Any] | None) -> Search:
-    return method.start(context, state)
+    search = method.start(context, state)
+    return Measuring(search, context) if context.noise.auto else search

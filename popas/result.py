@@ -9,7 +9,6 @@ from scipy.optimize import OptimizeResult
 
 from popas.history import History
 from popas.problem.arrays import Array
-from popas.problem.constraints import excess
 from popas.problem.dominance import nondominated
 from popas.problem.objectives import OfResiduals
 from popas.problem.problem import Problem
@@ -112,13 +111,12 @@ def build(problem: Problem, history: History, context: Context, search: Search, 
         result.pareto = [solution(Found(row), problem, history) for row in front]
     if points.best is None or history._layout is None:
         return result
-    best = solution(search.best() or Found(points.best), problem, history)
+    found = search.best() or Found(points.best)
+    best = solution(found, problem, history)
     outputs = history._outputs.values[best.row]
     result.update(x=best.x, fun=best.fun, row=best.row, uncertainty=best.uncertainty)
-    result.update(outputs=history._layout.present(outputs), maxcv=0.0)
-    if problem.constraints:
-        result.maxcv = float(excess(points.c[best.row], problem.form.equality).max())
-    if points.violation[best.row] > 0:
+    result.update(outputs=history._layout.present(outputs), maxcv=float(context.excess(found).max(initial=0.0)))
+    if not context.feasible(found):
         result.message = f"No feasible point was found; the least violation is {result.maxcv:.3g}. {result.message}"
     else:
         result.success = stop is Stop.TARGET or search.succeeded
@@ -127,19 +125,19 @@ def build(problem: Problem, history: History, context: Context, search: Search, 
     if isinstance(problem.objectives[0], OfResiduals) and problem.form.kind not in ("scalar", "several"):
         result.residuals = points.y[best.row].copy()
     if problem.form.kind == "squares" and jacobian is not None:
-        result.update(_errors(problem, history.x[best.row], jacobian, best.fun))
+        result.update(_errors(problem, history.x[best.row], jacobian, best.fun, len(result.residuals)))
     result.update(report)
     return result
 
 
-def _errors(problem: Problem, x: Array, jacobian: Array, f: float) -> dict[str, Any]:
+def _errors(problem: Problem, x: Array, jacobian: Array, f: float, count: int) -> dict[str, Any]:
     """The parameters' covariance (JᵀJ)⁻¹, times f / (m - n) unless the user gave the data's sigma."""
-    count, n = jacobian.shape
+    n = jacobian.shape[1]
     tangent = problem.domain.tangent(problem.scaling.encode(x))
     _, singular, axes = np.linalg.svd(jacobian @ tangent, full_matrices=False)
     freedom = count - tangent.shape[1]
     variance = 1.0 if problem.objectives[0].weighted else f / freedom if freedom > 0 else np.inf
-    if freedom < 0 or not len(singular) or singular[-1] <= 1e-12 * singular[0] or variance == np.inf:
+    if freedom < 0 or len(singular) < max(1, tangent.shape[1]) or singular[-1] <= 1e-12 * singular[0] or variance == np.inf:
         inner = np.full((n, n), np.inf)  # the data do not determine every parameter
     else:
         root = tangent @ axes.T / singular

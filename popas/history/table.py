@@ -1,9 +1,11 @@
 """The table of evaluations."""
 
+import os
 from typing import Any
 
 import numpy as np
 
+from popas.history import front, surrogate, tables
 from popas.history.row import NUMBERS, STATUSES, TEXTS, Row
 from popas.problem.arrays import Array, Column
 from popas.problem.dominance import nondominated
@@ -156,6 +158,26 @@ class History:
         rows = np.flatnonzero(self.feasible)
         f = self._f.values[rows, 0]
         return int(rows[np.argmin(-f if self.maximize[0] else f)]) if len(rows) else None
+
+    def fit(self, kind: str, *, output: str | None = None) -> surrogate.Model:
+        """A callable "rbf" or "quadratic" model of f, or of an output, with a cross-validated `.error`."""
+        return surrogate.fit(self, kind, output=output)
+
+    def hypervolume(self, reference: Any = None, *, after: int | None = None) -> float:
+        """The volume that the front of the first `after` rows (default: all) dominates, up to `reference`."""
+        return front.hypervolume(self, reference, after=after)
+
+    def to_numpy(self) -> Array:
+        """The table as a structured array."""
+        return tables.to_numpy(self)
+
+    def to_pandas(self) -> Any:
+        """The table as a DataFrame."""
+        return tables.to_pandas(self)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table, at full precision."""
+        tables.to_csv(self, path)
 
     def _number(self, name: str) -> Array:
         return _frozen(self._numbers.values[name])

@@ -19,7 +19,7 @@ from popas.problem.arrays import Array
 from popas.problem.errors import InputError, SimulationError, check_count, check_number
 from popas.problem.problem import Problem
 from popas.result import Result, Stop
-from popas.search import Request
+from popas.search import Found, Request
 
 # With no success yet, a launch gives up after this many failures.
 EARLY_FAILURES = 20
@@ -97,6 +97,7 @@ class Optimizer:
 
     def _start(self, seed: int | None, simulation: str | None) -> None:
         context, ledger = self._context, self._ledger
+        context.history = self.history
         context.points, context.seed = ledger.points, setup.choose_seed(seed, self.history.launches)
         context.rng, self._seeds = np.random.default_rng([context.seed, len(self.history)]).spawn(2)
         self._spare_seeds: list[int] = []
@@ -195,9 +196,9 @@ class Optimizer:
         elif not ledger.successes and ledger.failures >= 5 * EARLY_FAILURES:
             return Stop.FAILURES  # it worked in an earlier launch, but no longer
         if self._target > -math.inf and points.best is not None:
-            found = self._search.best()
-            violation, f = points.rank(found.row if found else points.best)
-            if violation == 0 and (f if found is None or found.f is None else found.f) <= self._target:
+            found = self._search.best() or Found(points.best)
+            f = points.f[found.row] if found.f is None else found.f
+            if f <= self._target and self._context.feasible(found):
                 return Stop.TARGET
         if ended:
             return Stop.COMPLETED
@@ -307,3 +308,4 @@ class Optimizer:
                 self.history.launches[-1].update(end=time.time(), stop=stop.name.lower())
             finally:
                 self._ledger.close()
+                self._search.close()

@@ -222,6 +222,11 @@ class Ledger:
                 self.bank.snapshot()
             self.history._set_layout(known := layout)
             self.note("outputs")
+        elif known and not self._layout_confirmed and known.shapes == layout.shapes and known.named != layout.named:
+            self.history._layout = known = layout  # an imported table cannot tell a bare number from {"f": ...}
+            self.problem.bind(layout)
+            if self.bank:
+                self.bank.touch()
         if layout is known or layout == known:
             self._layout_confirmed = True
             return True

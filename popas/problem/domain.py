@@ -1,6 +1,6 @@
 """Where a method may evaluate: the box, the lattice of discrete variables, and the known constraints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -53,6 +53,11 @@ class Domain:
     @cached_property
     def bounded(self) -> bool:
         return bool(np.isfinite(self.lower).all() and np.isfinite(self.upper).all())
+
+    def closed(self, near: Array) -> "Domain":
+        """This domain, with each open side one scale length from `near`."""
+        lower = np.where(np.isfinite(self.lower), self.lower, near - 1.0)
+        return replace(self, lower=lower, upper=np.where(np.isfinite(self.upper), self.upper, near + 1.0))
 
     def snap(self, z: Array) -> Array:
         """The nearest points of the box and the lattice."""

@@ -7,6 +7,8 @@ from popas.problem.variables import Categorical, Integer, Real, Variables
 
 # Bounds this many times wider than the start point say "open" rather than give a scale.
 WIDE = 1e3
+# Open variables share the scale of the largest, but none gets more than this many times its own size.
+SMALL = 10.0
 
 
 class Scaling:
@@ -74,4 +76,5 @@ def _middle(low: Array, high: Array) -> Array:
 
 def _typical(start: Array) -> Array:
     """The size of a natural change in each variable, judged from its start value."""
-    return np.where(start != 0, np.abs(start), 1.0)
+    size = np.abs(start)
+    return np.where(size > 0, np.minimum(max(size.max(initial=0.0), 1.0), SMALL * size), 1.0)

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from popas.points import Points
 from popas.problem.arrays import Array
+from popas.problem.constraints import excess
 from popas.problem.domain import Domain
 from popas.problem.form import Form
 from popas.problem.problem import Problem
-from popas.search.protocol import Request
+from popas.search.protocol import Found, Request
 
 # A measured level serves until |f| has changed by this factor.
 RESCALE = 10.0
@@ -79,9 +81,18 @@ class Context:
     max_evals: int | None = None
     #: For options that hold points or functions in the user's terms. None in a view with other coordinates.
     problem: Problem | None = None
+    #: The History, for a method that hands rows on in the user's terms.
+    history: Any = None
 
     def start_request(self, run: int = -1) -> Request:
         """The request for the start: x0 exactly as given, unless it had to be moved inside."""
         problem = self.problem
         x0 = problem.x0 if problem and problem.x0 is not None and problem.allows(problem.x0) else None
         return Request(self.start, "start", run, x=x0)
+
+    def excess(self, found: Found) -> Array:
+        """How far each output constraint is from being met there."""
+        return excess(self.points.c[found.row] if found.c is None else found.c, self.form.equality)
+
+    def feasible(self, found: Found) -> bool:
+        return bool(self.points.violation[found.row] < np.inf and (self.excess(found) <= self.form.tolerance).all())

@@ -39,6 +39,8 @@ class Found:
     error: float | None = None
     #: How many local runs reached it.
     runs: int = 1
+    #: The estimate of the constraint components there, if the row's own are only one draw.
+    c: Array | None = None
 
 
 class Search(ABC):
@@ -89,3 +91,7 @@ class Search(ABC):
     def state(self) -> dict[str, Any]:
         """A little JSON data from which, with the rows, `Method.start` carries on."""
         return {}
+
+    def close(self) -> None:
+        """Called once, when the launch ends."""
+        return
