@@ -19,6 +19,7 @@ class Points:
     def __init__(self, n: int) -> None:
         self._z, self._f, self._violation = Column((n,)), Column(), Column()
         self._run, self._visible = Column((), int), Column((), bool)
+        self._seed = Column((), int)
         self._components: dict[str, Column] = {}
         self.neighbours = Neighbours()
         #: The best row inside the domain that did not fail: feasible first, then by f.
@@ -28,7 +29,9 @@ class Points:
     def __len__(self) -> int:
         return len(self._f)
 
-    def extend(self, z: Array, values: Values, run: Array | int = -1, visible: Array | bool = True) -> None:
+    def extend(
+        self, z: Array, values: Values, run: Array | int = -1, visible: Array | bool = True, seed: Array | int = -1
+    ) -> None:
         first, count = len(self), len(z)
         for name in COMPONENTS:
             block = getattr(values, name)
@@ -44,6 +47,7 @@ class Points:
         self._violation.extend(violation, count)
         self._run.extend(run, count)
         self._visible.extend(visible, count)
+        self._seed.extend(seed, count)
         if count:
             top = 0 if count == 1 else int(np.lexsort((f, violation))[0])
             rank = float(violation[top]), float(f[top])
@@ -78,6 +82,11 @@ class Points:
     def run(self) -> Array:
         """The number of the local run that asked for each row, or -1."""
         return self._run.values
+
+    @property
+    def seed(self) -> Array:
+        """The seed that each row's simulation was offered."""
+        return self._seed.values
 
     @property
     def visible(self) -> Array:
