@@ -117,7 +117,8 @@ class Columns:
 
     def infer_outputs(self, chosen: Collection[str] | None, hints: Collection[str]) -> Layout:
         """The `chosen` outputs, else every column of numbers that is left. `hints` give the spelling of names."""
-        left = [column for column in sorted(self.free) if chosen is not None or not self._is_bookkeeping(column)]
+        named = chosen is not None and not self.exported
+        left = [column for column in sorted(self.free) if named or not self._is_bookkeeping(column)]
         if self.exported:
             left = [column for column in left if column not in self.objective] or left
         spelling = {folded(name): name for name in ("f", BARE, *hints, *(chosen or ()))}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from popas.exchange.sheet import AMBIGUOUS, Sheet, folded, looks_numeric
 from popas.history.tables import unguard
-from popas.problem.errors import InputError
+from popas.problem.errors import InputError, check_choice
 from popas.textfile import read_text
 
 # Reading takes about ten times a file's size in memory.
@@ -27,6 +27,8 @@ EVIDENCE = {
 
 def read_delimited(path: Path, expected: Collection[str], decimal: str | None) -> Sheet:
     """`expected` are titles that help to tell the header from a title line."""
+    if decimal is not None:
+        check_choice("decimal", decimal, ".,")
     text = read_text(path, limit=MAX_BYTES)
     try:
         delimiter, header_line, header = _find_header(text, {folded(title) for title in expected}, path)
@@ -83,10 +85,18 @@ def _find_header(text: str, expected: set[str], path: Path) -> tuple[str, int, l
                 delimiter == " " and re.search("[,;|]( |$)", " ".join(titles))
             ):
                 continue  # the header again, in joined files; or cells that another delimiter separates
-            if named >= 2 and (known >= 2 or not has_numbers[index]):
+            if known >= min(2, len(expected)) or (named >= 2 and not has_numbers[index]):
                 below = next((rows[i][1] for i in range(index + 1, len(rows)) if has_numbers[i]), [])
                 fits = len(below) == len(titles)
-                score = (known >= 2 and known, len(below) > 1, fits, known, named, -rank, line)
+                score = (
+                    known >= min(2, len(expected)) and known,
+                    len(below) > 1 or len(titles) == 1,
+                    fits,
+                    known,
+                    named,
+                    -rank,
+                    line,
+                )
                 candidates.append((score, delimiter, line, titles))
     if not candidates:
         raise InputError(f"{path} has no header: its first row must name the columns, such as length,width,f")

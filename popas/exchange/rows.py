@@ -34,9 +34,7 @@ def _coded(sheet: Sheet, column: int, kind: Variable) -> Array:
         firsts = {text: row for row, text in reversed(list(enumerate(texts)))}
         codes = {text: _choice(sheet, row, column, kind) for text, row in firsts.items()}
         return np.array([codes[text] for text in texts], float)
-    values = sheet.numbers(column) + 0.0
-    if (bad := ~np.isfinite(values)).any():
-        raise sheet.error(int(bad.argmax()), column, "but a variable needs a finite number")
+    values = sheet.finite(column) + 0.0
     if isinstance(kind, Integer) and (bad := values % 1 != 0).any():
         raise sheet.error(int(bad.argmax()), column, "which is not a whole number")
     return values

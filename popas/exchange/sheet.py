@@ -71,6 +71,12 @@ class Sheet:
                 return np.array([float(cell or "nan") for cell in cells])
         return np.array([self.number(row, column) for row in range(len(cells))], float)
 
+    def finite(self, column: int) -> Array:
+        values = self.numbers(column)
+        if (bad := ~np.isfinite(values)).any():
+            raise self.error(int(bad.argmax()), column, "but this column needs a finite number")
+        return values
+
     def number(self, row: int, column: int) -> float:
         text = str(self.columns[column][row]).translate(SPELLINGS).strip().casefold()
         if text in MISSING or text in TRUTH:

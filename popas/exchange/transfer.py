@@ -20,7 +20,7 @@ from popas.history import History
 from popas.history.row import storable
 from popas.history.tables import RECORDS
 from popas.problem.arrays import Column
-from popas.problem.errors import InputError, check_choice
+from popas.problem.errors import InputError
 from popas.problem.problem import Problem
 from popas.problem.variables import Categorical, Integer, Real, Variable, Variables
 
@@ -82,8 +82,6 @@ def import_evaluations(
     their f. `outputs` picks the columns that the simulation returns, `rename` maps the file's titles to popas's
     names, and `decimal` ("." or ",") settles numbers such as 1,234.
     """
-    if decimal is not None:
-        check_choice("decimal", decimal, ".,")
     outputs = [outputs] if isinstance(outputs, str) else outputs
     path, present = Path(source).expanduser(), open_bank(bank) if edit.exists(resolve(bank)) else None
     variables = present._variables if present is not None else None if bounds is None else Variables.read(bounds)
@@ -93,7 +91,7 @@ def import_evaluations(
         and (difference := Variables.read(bounds).mismatch(present._variables))
     ):
         raise InputError(f"cannot import into {os.fspath(bank)}: {difference}")
-    start = _first_bytes(path)
+    start = first_bytes(path)
     if start == SIGNATURE:
         if outputs or rename or decimal:
             raise InputError(f"{path} is a bank; outputs, rename and decimal are for tables")
@@ -113,7 +111,7 @@ def import_evaluations(
     return Imported(added, len(history) - added, unfinished, tuple(ignored))
 
 
-def _first_bytes(path: Path) -> bytes:
+def first_bytes(path: Path) -> bytes:
     try:
         with open(path, "rb") as file:
             start = file.read(len(SIGNATURE))
@@ -166,11 +164,13 @@ def _copy_f(history: History) -> None:
     history._f.values[ok, 0], history._numbers.values["violation"][ok] = history.outputs["f"][ok], 0.0
 
 
+def as_bounds(variables: Variables) -> Any:
+    return dict(zip(variables.names, variables.kinds, strict=True)) if variables.named else variables.kinds
+
+
 def _assess(history: History, objective: Any, constraints: Any) -> None:
     """Give the rows the f and violation that a launch with these declarations would."""
-    variables = history._variables
-    kinds = dict(zip(variables.names, variables.kinds, strict=True)) if variables.named else variables.kinds
-    problem = Problem(None, kinds, objective, constraints, None, local=False)
+    problem = Problem(None, as_bounds(history._variables), objective, constraints, None, local=False)
     if history._layout is not None:
         problem.bind(history._layout)
     records, outputs = history._numbers.values, history._outputs.values

@@ -58,7 +58,7 @@ def test_titles_match_in_any_case_and_order(tmp_path):
         ("length,width,f\n1,5,2,0,25\n", "line 2 has 5 cells, but the header has 3"),
         ("length,width,f\n1,2,3\n1,2", "line 3 ends before the column 'f'"),
         ("length,width,f\n1,2,3\n1,2,3 mm\n", "line 3: 'f' is '3 mm', which is not a number"),
-        ("length,width,f\n1,,3\n", "line 2: 'width' is '', but a variable needs a finite number"),
+        ("length,width,f\n1,,3\n", "line 2: 'width' is '', but this column needs a finite number"),
         ("lenght,width,f\n1,2,3\n", "no column for the variable 'length'; did you mean 'lenght'"),
         ("length,width,width,f\n1,2,3,4\n", "2 columns called 'width'"),
         ("length,width,f,status\n1,2,3,fine\n", "'status' is 'fine', which is no status"),

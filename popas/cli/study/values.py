@@ -1,0 +1,230 @@
+"""From a study's TOML values to `minimize`'s arguments. The keys are those of the classes' own signatures."""
+
+import contextlib
+import inspect
+import math
+import os
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from popas import methods
+from popas.api import minimize
+from popas.cli.study import references
+from popas.command import Command
+from popas.exchange.columns import Columns
+from popas.exchange.delimited import read_delimited
+from popas.exchange.sheet import folded
+from popas.problem.constraints import OutputConstraint, read_limits
+from popas.problem.errors import InputError, check_choice, check_number, suggest
+from popas.problem.objectives import Composite, Maximize, MaxOf, Partials, SumOfAbs, SumOfSquares
+from popas.problem.variables import Categorical, Integer, Real, Variables
+
+KEYS = (*inspect.signature(minimize).parameters, "command")
+VARIABLES = {"real": Real, "integer": Integer, "categorical": Categorical}
+OBJECTIVES = {"sum-of-squares": SumOfSquares, "sum-of-abs": SumOfAbs, "max-of": MaxOf, "composite": Composite}
+# The arguments that can only be Python objects.
+FUNCTIONS = ("simulate", "callback")
+MAX_DEPTH = 20
+
+
+class _Located(InputError):
+    """An error whose message already names the file and the key."""
+
+
+class Builder:
+    def __init__(self, study: Path) -> None:
+        self._study, self._base = study, Path(os.path.abspath(study)).parent
+
+    def error(self, key: str, fault: object) -> InputError:
+        return _Located(f"{self._study}: {key}{': ' * bool(key)}{fault}")
+
+    @contextlib.contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Say where in the file a value was refused."""
+        try:
+            yield
+        except _Located:
+            raise
+        except (ValueError, TypeError, OverflowError) as error:
+            raise self.error(key, error) from None
+
+    def check_keys(self, key: str, table: dict[str, Any], known: Collection[str]) -> None:
+        for name in table:
+            if name not in known:
+                hint = suggest(folded(name), known) if known else "there are no options"
+                raise self.error(f"{key}{'.' * bool(key)}{name}", f"unknown key; {hint}")
+
+    def check_strays(self, key: str, table: Any) -> None:
+        """In TOML, a key written below a [table] belongs to it."""
+        for name, value in table.items() if isinstance(table, dict) else ():
+            if name in KEYS and not (key == "bounds" and isinstance(value, list | dict)):
+                raise self.error(
+                    f"{key}.{name}", f"move this line above the first [table]: below [{key}], it belongs to {key}"
+                )
+
+    def path(self, key: str, value: Any) -> Path:
+        if not isinstance(value, str) or not value or "\0" in value:
+            raise self.error(key, f"must be a file's path, not {value!r}")
+        return self._base / os.path.expanduser(value)
+
+    def argument(self, key: str, value: Any, variables: Callable[[], Variables]) -> Any:
+        if self._is_reference(value) or key in FUNCTIONS:
+            return self._python(key, value)
+        if key == "bounds":
+            return self._each(key, value, self._variable) if isinstance(value, list | dict) else value
+        if key == "objective":
+            return self._each(key, value, self._objective) if isinstance(value, list) else self._objective(key, value)
+        if key == "constraints":
+            listed = value if isinstance(value, list) else [value]
+            return self._each(key, listed, lambda where, entry: self._constraint(where, entry, variables))
+        if key == "partials" and isinstance(value, dict):
+            return self._build(key, Partials, value)
+        return self._method(key, value) if key == "method" else value
+
+    def command(self, table: dict[str, Any]) -> Command:
+        base = self.path("command.base", table.get("base", "."))
+        outputs = {"outputs": self._resolved("command.outputs", table["outputs"])} if "outputs" in table else {}
+        command: Command = self._build("command", Command, table | outputs | {"base": base})
+        return command
+
+    def _is_reference(self, value: Any) -> bool:
+        return isinstance(value, str) and references.REFERENCE.fullmatch(value) is not None
+
+    def _python(self, key: str, value: Any) -> Any:
+        if not self._is_reference(value):
+            program = "; a program goes in a [command] table" * (key == "simulate")
+            raise self.error(key, f'must be like "file.py:function", not {value!r}{program}')
+        file, _, name = value.rpartition(":")
+        with self.at(key):
+            return references.load(self.path(key, file), name)
+
+    def _resolved(self, key: str, value: Any) -> Any:
+        return self._python(key, value) if self._is_reference(value) else value
+
+    def _each(self, key: str, entries: Any, build: Callable[[str, Any], Any]) -> Any:
+        if isinstance(entries, dict):
+            return {name: build(f"{key}.{name}", entry) for name, entry in entries.items()}
+        return [build(f"{key}[{index}]", entry) for index, entry in enumerate(entries)]
+
+    def _build(self, key: str, kind: Callable[..., Any], table: dict[str, Any]) -> Any:
+        parameters = inspect.signature(kind).parameters
+        self.check_keys(key, table, parameters)
+        for name, parameter in parameters.items():
+            if name not in table and parameter.default is parameter.empty:
+                raise self.error(key, f"the key {name} is missing")
+            if name in table and isinstance(parameter.default, bool) and not isinstance(table[name], bool):
+                raise self.error(f"{key}.{name}", f"must be true or false, not {table[name]!r}")
+        with self.at(key):
+            return kind(**table)
+
+    def _named(self, key: str, name: Any, known: Collection[str]) -> str:
+        """One of the names, in any letter case and with any joining of its words."""
+        plain = {folded(each).replace("_", ""): each for each in known}
+        name = plain.get(folded(name).replace("_", ""), name) if isinstance(name, str) else name
+        with self.at(""):
+            check_choice(key, name, known)
+        return str(name)
+
+    def _variable(self, key: str, entry: Any) -> Any:
+        if isinstance(entry, dict):
+            table = dict(entry)
+            kind = self._named(
+                f"{key}.type", table.pop("type", "categorical" if "choices" in table else "real"), VARIABLES
+            )
+            return self._build(key, VARIABLES[kind], table)
+        if not isinstance(entry, list) or len(entry) != 2 or not all(type(side) in (int, float) for side in entry):
+            raise self.error(
+                key, f"must be [low, high] with decimal points, or a table such as {{ choices = [...] }}, not {entry!r}"
+            )
+        with self.at(key):
+            return Real(*entry)
+
+    def _objective(self, key: str, entry: Any) -> Any:
+        if not isinstance(entry, dict):
+            return self._resolved(key, entry)
+        table = {name: self._resolved(f"{key}.{name}", value) for name, value in entry.items()}
+        maximize = table.pop("maximize", False)
+        if not isinstance(maximize, bool):
+            self.check_keys(key, table, ["maximize"])
+            return Maximize(maximize)
+        if "type" in table:
+            kind = OBJECTIVES[self._named(f"{key}.type", table.pop("type"), OBJECTIVES)]
+            for name in table.keys() & {"data", "sigma"}:
+                table[name] = self._numbers(f"{key}.{name}", table[name])
+            objective = self._build(key, kind, table)
+        else:
+            if table.keys() & {"data", "sigma", "h", "cheap"}:
+                raise self.error(key, f"the key type is missing: one of {', '.join(OBJECTIVES)}")
+            self.check_keys(key, table, ["output", "maximize", "type"])
+            objective = table.get("output")
+        return Maximize(objective) if maximize else objective
+
+    def _numbers(self, key: str, value: Any) -> Any:
+        """Numbers as they are; or `{ file, column }` of a CSV file, row by row if there are several columns."""
+        if isinstance(value, str):
+            raise self.error(key, f'to read numbers from a CSV file, write {{ file = "{value}", column = "..." }}')
+        return self._build(key, self._read_columns, value) if isinstance(value, dict) else value
+
+    def _read_columns(self, file: str, column: str | list[str], decimal: str | None = None) -> Any:
+        titles = [str(title) for title in (column if isinstance(column, list) else [column])]
+        sheet = read_delimited(self._base / os.path.expanduser(file), titles, decimal)
+        columns = Columns(sheet, {})
+        places = [columns.need([title], "the data", title) for title in titles]
+        return np.column_stack([sheet.finite(place) for place in places])
+
+    def _constraint(self, key: str, entry: Any, variables: Callable[[], Variables]) -> Any:
+        if not isinstance(entry, dict):
+            return self._resolved(key, entry)
+        self.check_strays(key, entry)
+
+        def linear(coefficients: Any, lower: Any = -math.inf, upper: Any = math.inf) -> LinearConstraint:
+            matrix = np.atleast_2d(np.array(_row(coefficients, variables()), float))
+            return LinearConstraint(matrix, *_limits(lower, upper, len(matrix)))
+
+        def nonlinear(function: str, lower: Any = -math.inf, upper: Any = math.inf) -> NonlinearConstraint:
+            return NonlinearConstraint(self._python(f"{key}.function", function), *_limits(lower, upper, None))
+
+        kinds: dict[str, Callable[..., Any]] = {"coefficients": linear, "function": nonlinear, "name": OutputConstraint}
+        kind = next((kinds[name] for name in kinds if name in entry), None)
+        if kind is None:
+            self.check_keys(key, entry, {**kinds, **inspect.signature(OutputConstraint).parameters})
+            raise self.error(key, "give an output's name, a linear constraint's coefficients, or a function")
+        return self._build(key, kind, entry)
+
+    def _method(self, key: str, entry: Any) -> Any:
+        if not isinstance(entry, str | dict):
+            raise self.error(key, f"must be a method's name or a table that has one, not {entry!r}")
+        if key.count(".") > MAX_DEPTH:
+            raise self.error("method", "nested too deeply")
+        table = dict(entry) if isinstance(entry, dict) else {"name": entry}
+        if "name" not in table:
+            raise self.error(key, f"the key name is missing: one of {', '.join(methods.NAMED)}")
+        kind = methods.named(self._named(key + ".name" * isinstance(entry, dict), table.pop("name"), methods.NAMED))
+        parameters = inspect.signature(kind).parameters
+        self.check_strays(key, {name: value for name, value in table.items() if name not in parameters})
+        for name in table.keys() & parameters:
+            nested = name == "local" or "Method" in str(parameters[name].annotation)
+            build = self._method if nested and not self._is_reference(table[name]) else self._resolved
+            table[name] = build(f"{key}.{name}", table[name])
+        return self._build(key, kind, table)
+
+
+def _row(coefficients: Any, variables: Variables) -> Any:
+    """A table of coefficients by name as a row of numbers."""
+    if not isinstance(coefficients, dict):
+        return coefficients
+    for name, value in coefficients.items():
+        check_choice("a coefficient's variable", name, variables.names)
+        check_number(name, value)
+    return [coefficients.get(name, 0.0) for name in variables.names]
+
+
+def _limits(lower: Any, upper: Any, size: int | None) -> tuple[Any, Any]:
+    limits = read_limits("the constraint", lower, upper, size)
+    if not np.isfinite(limits).any():
+        raise InputError("the constraint needs a finite lower or upper")
+    return limits

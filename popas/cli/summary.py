@@ -1,0 +1,154 @@
+"""The state of a bank, as data and on a terminal."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from popas.cli.common import brief, plural
+from popas.history import History
+from popas.report import facts
+from popas.result import Result
+
+ENDINGS = {
+    "completed": ("finished", "the method has completed"),
+    "target": ("finished", "the target was reached"),
+    "max_evals": ("finished", "the budget is spent; raise max_evals to go on"),
+    "callback": ("finished", "the callback ended it"),
+    "failures": ("failed", "every evaluation failed"),
+    "max_time": ("stopped", "out of time; run it again to go on"),
+    None: ("crashed", "it was killed; its results are safe, so run it again to go on"),
+}
+ON_REQUEST = ("stopped", "run it again to go on")
+COLOURS = {"running": "cyan", "finished": "green", "stopped": "yellow"}
+MAX_ROWS, MAX_COLUMNS, MAX_REASONS = 10, 6, 5
+
+
+def of(history: History, bank: Path, owner: dict[str, Any] | None) -> dict[str, Any]:
+    """What `status --json` prints. `owner` is the process that holds the bank."""
+    launches, several = facts.launches(history), len(history.maximize) > 1
+    last = next((launch for launch in launches[::-1] if not launch["source"]), None)
+    state, detail = ENDINGS.get(last["stop"], ON_REQUEST) if last else ("new", "no search has run on it")
+    if owner:
+        state, detail = "running", f"process {owner['pid']} on {owner['host']}"
+    best = None if several else history.best
+    return {
+        "bank": str(bank),
+        "state": state,
+        "detail": detail,
+        "method": last and last["method"],
+        "max_evals": last and last["max_evals"],
+        **facts.counts(history),
+        "running_time": float(facts.clock(history)[1].max(initial=0.0)),
+        "last_result": float(history.end.max()) if len(history) else None,
+        "maximize": history.maximize,
+        "best": None if best is None else facts.describe(history, best),
+        "minima": [facts.describe(history, row) for row in history.minima],
+        "pareto": [facts.describe(history, row) for row in history.pareto] if several else None,
+        "failures": [
+            {"reason": kind.title, "count": len(kind.rows), "first_row": kind.rows[0]}
+            for kind in facts.failure_kinds(history)
+        ],
+        "launches": launches,
+    }
+
+
+def show(summary: dict[str, Any], *, result: Result | None = None) -> None:
+    from rich.console import Console  # not on the ranks that print nothing
+
+    console = Console(highlight=False)
+    if not console.is_terminal:
+        console.width = 200  # a log has no edge, and numbers must not be cut
+    console.print(render(summary, result))
+
+
+def render(summary: dict[str, Any], result: Result | None = None) -> Any:
+    """A `result` knows more than its bank: under noise, the best point is not the luckiest row."""
+    from rich.console import Group
+    from rich.text import Text
+
+    state = summary["state"]
+    title = Text.assemble(
+        _line(brief(summary["bank"])),
+        ": ",
+        (state, f"bold {COLOURS.get(state, 'red')}"),
+        f" ({_line(summary['detail'])})",
+    )
+    parts: list[Any] = [title, Text(_tally(summary))]
+    best, errors = summary["best"], {}
+    if result is not None and best and result.row is not None:
+        best = facts.describe(result.history, result.row) | {"f": result.fun, "error": result.uncertainty}
+        stderr = result.get("stderr", {})
+        errors = stderr if isinstance(stderr, dict) else dict(zip(best["x"], stderr, strict=True))
+    if best:
+        where = f"row {best['row']}" + f", in {_line(brief(best['folder']))}" * bool(best["folder"])
+        parts.append(
+            Text.assemble("\n", (f"Best f = {_measured(best['f'], best.get('error'))}", "bold"), f" ({where})")
+        )
+        parts += [Text(f"  {_line(name)} = {_measured(value, errors.get(name))}") for name, value in best["x"].items()]
+    elif summary["ok"] and not summary["pareto"]:
+        parts.append(Text("\nNo row has both an f and a feasible point yet."))
+    if front := summary["pareto"]:
+        spread = np.unique(np.linspace(0, len(front) - 1, MAX_ROWS).astype(int))
+        parts += _solutions(f"Pareto front: {plural(len(front), 'point')}", [front[i] for i in spread])
+    elif len(minima := summary["minima"]) > 1:
+        parts += _solutions(f"{len(minima):,} {'maxima' if summary['maximize'][0] else 'minima'}", minima[:MAX_ROWS])
+    if summary["failures"]:
+        parts.append(Text("\nFailures", "bold"))
+        parts += [
+            Text(f"  {each['count']:,} × {_line(each['reason'])} (first: row {each['first_row']})")
+            for each in summary["failures"][:MAX_REASONS]
+        ]
+    if result is None and len(summary["launches"]) > 1:
+        parts += _launches(summary["launches"][-MAX_ROWS:])
+    return Group(*parts)
+
+
+def _line(text: object) -> str:
+    return facts.one_line(str(text), 300)
+
+
+def _measured(value: Any, error: float | None) -> str:
+    return _line(facts.show(value)) + (f" ± {error:.2g}" if error else "")
+
+
+def _tally(summary: dict[str, Any]) -> str:
+    done = plural(summary["evaluations"], "evaluation")
+    text = (
+        done if summary["max_evals"] is None else f"{summary['evaluations']:,} of {summary['max_evals']:,} evaluations"
+    )
+    text += f" by {_line(summary['method'])} in {facts.duration(summary['running_time'])}" if summary["method"] else ""
+    for key, name in (("failed", "failed"), ("timeout", "timed out"), ("excluded", "more excluded")):
+        text += f", {summary[key]:,} {name}" * bool(summary[key])
+    if summary["state"] in ("running", "crashed") and summary["last_result"]:
+        text += f"; the last at {facts.date(summary['last_result'])}"
+    return text
+
+
+def _table(title: str, header: list[str], rows: list[list[Any]]) -> list[Any]:
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    table = Table(
+        *(Column(Text(_line(name)), justify="right", overflow="fold") for name in header), box=None, header_style="dim"
+    )
+    for row in rows:
+        table.add_row(*(Text(_line(facts.show(cell))) for cell in row))
+    return [Text(f"\n{title}", "bold"), table]
+
+
+def _solutions(title: str, solutions: list[dict[str, Any]]) -> list[Any]:
+    names = list(solutions[0]["x"])[:MAX_COLUMNS]
+    return _table(
+        title,
+        ["f", *names, "row"],
+        [[each["f"], *(each["x"][name] for name in names), each["row"]] for each in solutions],
+    )
+
+
+def _launches(launches: list[dict[str, Any]]) -> list[Any]:
+    rows = [
+        [each["launch"], facts.date(each["start"]), each["source"] or each["method"], each["rows"], each["stop"] or ""]
+        for each in launches
+    ]
+    return _table("Launches", ["launch", "began", "method or source", "rows", "ended by"], rows)
