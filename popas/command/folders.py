@@ -128,10 +128,12 @@ class Folders:
             attempt += 1
 
     def tidy(self, folder: Path, *, ok: bool, best: bool, sole: bool) -> None:
-        if best and not self.keep.isdisjoint({"all", "best"}):
+        if "all" in self.keep:
+            return
+        if best and "best" in self.keep:
             if sole:
                 self._crown(folder)
-        elif "all" not in self.keep and (ok or "failed" not in self.keep):
+        elif ok or "failed" not in self.keep:
             self._remove(folder)
 
     def _crown(self, folder: Path) -> None:
@@ -140,7 +142,7 @@ class Folders:
             if (self.root / BEST).is_symlink():
                 (self.root / BEST).unlink()
             (self.root / BEST).symlink_to(folder.name)
-        if former and former != folder and "all" not in self.keep:
+        if former and former != folder:
             self._remove(former)
 
     def _remove(self, folder: Path) -> None:
