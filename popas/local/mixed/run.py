@@ -1,0 +1,249 @@
+"""Mixed-variable pattern search with an extended poll (Audet and Dennis), guided by models of the bank."""
+
+from typing import Any
+
+import numpy as np
+
+from popas.local.direct.errands import Errand
+from popas.local.direct.estimate import estimate, replicate
+from popas.local.direct.run import DirectRun
+from popas.local.mixed.descent import Descent
+from popas.local.pattern.guide import Guide
+from popas.local.pattern.lattice import category_moves, integer_moves, integers, levels
+from popas.local.run import End
+from popas.problem.arrays import Array
+from popas.search import Context, Found, Request
+
+T = dict(rough=1e-3, wide=0.15, patience=2.0, again=0.5, beam=40, ext=0.5)
+# In order. A better point with other discrete values sends the run back to "descend".
+STAGES = ("choose", "descend", "leap", "poll", "extend", "polish", "confirm", "compare")
+# Under noise, this many neighbours within this many noise levels of the best are replicated beside it.
+RIVALS, RIVAL_LEVELS = 4, 4.0
+Key = tuple[int, ...]
+
+
+class MixedRun(DirectRun):
+    def __init__(
+        self, context: Context, center: int, radius: float, number: int, tolerance: float, extended: int
+    ) -> None:
+        super().__init__(context, center, radius, number, tolerance)
+        self.extended, self.guide = extended, Guide(context)
+        self.center = self.best_nearby()
+        self.stage = "choose"
+        self.leader = self._descent(self.center, radius, whole=True)
+        self._owners: dict[Request, Descent] = {}
+        self._news: list[int] = []
+        #: The best row of each setting of the discrete variables that was tried beside the centre.
+        self._neighbours: dict[Key, int] = {}
+        self._contenders: dict[Key, Descent] = {}
+        self._dismissed: set[Key] = set()
+        self._moves: list[Array] | None = None
+        self._leaps: list[Errand] = []
+        self._misses = 0
+
+    def iterate(self) -> bool:
+        if self._take_news():
+            return True
+        if not getattr(self, f"_{self.stage}")():
+            return bool(self._news)
+        if not self._take_news() and not self.ending and not self.end:
+            self._enter(STAGES[STAGES.index(self.stage) + 1])
+        return True
+
+    # Each stage asks for what it needs, and says whether it is over.
+
+    def _choose(self) -> bool:
+        """Try every category before spending anything on one."""
+        if self._moves is None:
+            self._moves = category_moves(self.context.domain, self.z)
+        return self._fetch(self._moves)
+
+    def _descend(self) -> bool:
+        """Far enough to compare with other settings of the discrete variables."""
+        if self.leader.pattern or self.leader.radius > T["rough"] or self.leader.fresh:
+            self._serve(self.leader, self.leader.propose(self.errands.room))
+            return self.leader.end is not None
+        return True
+
+    def _leap(self) -> bool:
+        """Try the untried integers that a model of the surroundings likes best, until it has missed too often."""
+        whole = integers(self.context.domain)
+        for errand in [errand for errand in self._leaps if errand.settled]:
+            self._leaps.remove(errand)
+            self._note(errand.row)
+            self._misses += 1
+        room = min(self.errands.room, T["patience"] * whole.sum() - self._misses - len(self._leaps))
+        if self._news or not self.errands.room:
+            return False
+        if room > 0 and whole.sum() > 1 and (outlook := self.guide.outlook(self.center, T["wide"], whole)):
+            near = self.context.points.z[self.context.points.nearest(self.z, 2000)]
+            tried = {
+                *map(tuple, levels(self.context.domain, near).tolist()),
+                *(self._key(each.z) for each in self._leaps),
+            }
+            for z in outlook.best(lambda z: self._key(z) not in tried, T["beam"])[: int(room)]:
+                self._leaps.append(errand := self.errands.fetch(z, "step", self.radius))
+                if errand.settled:
+                    return self._leap()
+        return not self._leaps
+
+    def _poll(self) -> bool:
+        return self._fetch(self._adjacent())
+
+    def _extend(self) -> bool:
+        """Descend from the best neighbours, each for as long as it might overtake the centre."""
+        points, domain = self.context.points, self.context.domain
+        ranked = sorted(self._neighbours.items(), key=lambda item: points.rank(item[1]))
+        others = [item for item in ranked if (points.z[item[1]] != self.z)[domain.categorical].any()]
+        same = [] if domain.discrete.all() else [item for item in ranked if item not in others]
+        over = True
+        for key, row in others[: self.extended] + same[: self.extended]:
+            if key in self._dismissed or key == self._key(self.z):
+                continue
+            if key not in self._contenders:
+                if not self.errands.room:
+                    return False
+                self._contenders[key] = self._descent(row, T["ext"] * self.first_radius, whole=(key, row) in others)
+            contender = self._contenders[key]
+            if not contender.hopeless(points.rank(self.center)):
+                self._serve(contender, contender.propose(self.errands.room))
+            if contender.hopeless(points.rank(self.center)):
+                self._dismissed.add(key)
+                self._news.append(self._contenders.pop(key).center)
+            else:
+                over = False
+        return over
+
+    def _polish(self) -> bool:
+        self._serve(self.leader, self.leader.propose(self.errands.room))
+        return self.leader.end is not None
+
+    _confirm = _poll
+
+    def _compare(self) -> bool:
+        """Under noise, let replicates choose among the neighbours that are too close to call. Then end."""
+        points, level = self.context.points, self.context.noise.at(self.f)
+        close = [row for row in self._neighbours.values() if points.rank(row) < (0.0, self.f + RIVAL_LEVELS * level)]
+        rivals = sorted((row for row in close if self._key(points.z[row]) != self._key(self.z)), key=points.rank)[
+            :RIVALS
+        ]
+        if level and rivals:
+            if not all([replicate(self.errands, row) for row in [self.center, *rivals]]):
+                return False
+            self.center = min([self.center, *rivals], key=lambda row: estimate(self.context, row).f or 0.0)
+        if self.leader.center == self.center and self.leader.found():
+            self.end = self.leader.end
+        else:
+            self.ending = End.NOISE if level else End.CONVERGED
+        return True
+
+    def _enter(self, stage: str) -> None:
+        self.stage, self._moves, self._leaps, self._misses = stage, None, [], 0
+
+    def _take_news(self) -> bool:
+        """Follow the leader, or make a better row with other discrete values the leader. Says whether one was."""
+        points, leader, news, self._news = self.context.points, self.leader, self._news, []
+        if self.stage == "compare":
+            return False
+        if leader.pattern and self.stage == "descend":
+            leader.pattern.offer(news)
+            self.center, self.radius = min([leader.center, self.center, *news], key=points.rank), leader.radius
+            return False
+        if self.stage != "choose":
+            self.center, self.radius = leader.center, leader.radius
+        if leader.end is End.UNBOUNDED:
+            self.end = leader.end
+        rows = [row for row in news if self._key(points.z[row]) != self._key(self.z)]
+        best = min([self.center, *rows], key=points.rank)
+        if best == self.center:
+            return self.end is not None
+        self._dismissed.add(self._key(self.z))
+        self._neighbours = {self._key(self.z): self.center}
+        self._contenders, self.center = {}, best
+        radius = self.first_radius * (1.0 if self.stage == "choose" else T["again"])
+        self.leader = self._descent(best, radius, whole=self.stage != "leap" or T.get("w", 0))
+        self._enter("choose" if self.stage == "choose" else "descend")
+        return True
+
+    def _descent(self, row: int, radius: float, *, whole: bool) -> Descent:
+        return Descent(self.context, row, radius, self.number, self.tolerance, self.guide if whole else None)
+
+    def _key(self, z: Array) -> Key:
+        return tuple(levels(self.context.domain, z).tolist())
+
+    def _adjacent(self) -> list[Array]:
+        if self._moves is None:
+            self._moves = integer_moves(self.context.domain, self.z, 0.0) + category_moves(self.context.domain, self.z)
+        return self._moves
+
+    def _fetch(self, moves: list[Array]) -> bool:
+        """Ask for these neighbours, dropping from the list those that are in. Says whether all are."""
+        waiting = []
+        for z in moves:
+            errand = None if self._news else self.errands.fetch(z, "poll", self.radius)
+            if errand and errand.settled:
+                self._note(errand.row)
+            else:
+                waiting.append(z)
+        moves[:] = waiting
+        return not waiting
+
+    def _note(self, row: int | None) -> None:
+        points = self.context.points
+        if row is not None and points.violation[row] < np.inf:
+            key = self._key(points.z[row])
+            self._neighbours[key] = min(self._neighbours.get(key, row), row, key=points.rank)
+            self._news.append(row)
+
+    def _serve(self, descent: Descent, requests: list[Request]) -> None:
+        for request in requests:
+            self._owners[request] = descent
+            self.errands.send(request)
+
+    def observe(self, request: Request, row: int) -> None:
+        super().observe(request, row)
+        if request in self._owners:
+            self._owners.pop(request).observe(request, row)
+        if not request.replicate:
+            self._news.append(row)
+
+    def speculate(self, count: int) -> list[Request]:
+        """What the descents could use, then the centre's discrete neighbours."""
+        if self.ending or self.stage == "compare":
+            return []
+        self.errands.open(count)
+        for descent in [self.leader, *self._contenders.values()]:
+            if (
+                self.errands.room
+                and not descent.end
+                and (descent is not self.leader or self.stage in ("descend", "polish"))
+            ):
+                self._serve(descent, descent.speculate(self.errands.room))
+        if self.errands.room and self.stage != "polish":
+            for z in integer_moves(self.context.domain, self.z, 0.0) + category_moves(self.context.domain, self.z):
+                self.errands.fetch(z, "poll", self.radius)
+        return self.errands.close()
+
+    def found(self) -> Found:
+        return (self.leader.center == self.center and self.leader.found()) or super().found()
+
+    def report(self) -> dict[str, Any]:
+        return self.leader.report()
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {
+            "stage": self.stage,
+            "leader": self.leader.state(),
+            "misses": self._misses,
+            "neighbours": [int(row) for row in self._neighbours.values()],
+            "dismissed": sorted(map(list, self._dismissed)),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.center, self.stage, self._misses = state["center"], state["stage"], state["misses"]
+        leader = state["leader"]
+        self.leader = self._descent(leader["center"], leader["radius"], whole=bool(leader["pattern"]))
+        self.leader.restore(leader)
+        self._neighbours = {self._key(self.context.points.z[row]): row for row in state["neighbours"]}
+        self._dismissed = set(map(tuple, state["dismissed"]))
