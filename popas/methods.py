@@ -15,7 +15,7 @@ NAMED = {
     "trust-region": "local.trust_region:TrustRegion",
     "pounders": "local.trust_region:Pounders",
     "orbit": "local.trust_region:Orbit",
-    "augmented-lagrangian": "local.lagrangian:AugmentedLagrangian",
+    "augmented-lagrangian": "local.trust_region:AugmentedLagrangian",
     "pattern": "local.pattern:PatternSearch",
     "nelder-mead": "local.nelder_mead:NelderMead",
     "mixed": "local.mixed:MixedSearch",

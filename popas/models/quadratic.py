@@ -11,9 +11,14 @@ from popas.problem.arrays import Array
 # up what no quadratic explains; and a variance of CUBIC · FADE · |s|⁸ lets go smoothly of far points.
 CUBIC = 1e-3
 FADE = 1e-4
+# The prior's own size is this much less certain than any one of its entries: Hessians swell and shrink.
+RESCALE = 1e3
 # Keeps the system regular when points nearly coincide, or leave a direction out.
 NUGGET = 1e-15
 RIDGE = 1e-12
+# The kernel sizes tried against a noise variance of 1.
+SIGNALS = 10.0 ** np.arange(-1, 16.1, 0.5)
+POWER = 4
 # Beyond this many Hessian entries in all, the models are linear.
 MAX_ENTRIES = 2 * 10**7
 
@@ -25,6 +30,10 @@ class Quadratic:
     c: Array
     g: Array
     h: Array | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.g.shape
 
     def values(self, s: Array) -> Array:
         if s.ndim == 1:
@@ -42,11 +51,9 @@ class Quadratic:
         assert self.h is not None
         return (self.h.reshape(-1, len(s)) @ s).reshape(self.g.shape)
 
-    def beside(self, other: "Quadratic") -> "Quadratic":
-        """These components, then the other's."""
-        n = self.g.shape[1]
-        h = [np.zeros((len(each.c), n, n)) if each.h is None else each.h for each in (self, other)]
-        return Quadratic(np.r_[self.c, other.c], np.vstack([self.g, other.g]), np.concatenate(h))
+    def along(self, axes: Array) -> "Quadratic":
+        """The same functions of t, where s = axes @ t."""
+        return Quadratic(self.c, self.g @ axes, None if self.h is None else axes.T @ self.h @ axes)
 
 
 @dataclass(frozen=True)
@@ -66,36 +73,66 @@ def curvature(s: Array, h: Array) -> Array:
 
 
 def fit_quadratic(
-    s: Array, y: Array, prior: Array | None = None, *, doubt: Array | float = 0.0, slopes: Slopes | None = None
+    s: Array,
+    y: Array,
+    prior: Array | None = None,
+    *,
+    noise: Array | None = None,
+    slopes: Slopes | None = None,
 ) -> Quadratic:
     """Models of the columns of y at the points s, which should be scaled so that |s| ~ 1 is "near".
 
-    `prior` holds a Hessian for each component. `doubt` is each point's variance, in units of the
-    kernel: 0 interpolates near points. Every component shares one factorisation.
+    `prior` holds a Hessian for each component. `noise` is the standard deviation of each point's y, all
+    components taken together; without it near points are interpolated. Components share one factorisation.
     """
-    count, n = s.shape
-    base = y[0]
-    data = y - base if prior is None else y - base - curvature(s, prior)
+    (count, n), m = s.shape, y.shape[1]
+    data = y - y[0]
+    expected = None if prior is None else curvature(s, prior)
     inner = s @ s.T
     kernel = inner * inner * (1 + CUBIC * inner)
-    variance = CUBIC * FADE * inner.diagonal() ** 4 + doubt
+    variance = CUBIC * FADE * inner.diagonal() ** POWER
     linear = np.hstack([np.ones((count, 1)), s])
     if slopes is not None:
         at = np.repeat(slopes.s, len(slopes.directions), axis=0)
         along = np.tile(slopes.directions, (len(slopes.s), 1))
-        known = slopes.values.reshape(len(at), -1)
-        data = np.vstack([data, known if prior is None else known - ((at @ prior) * along).sum(axis=2).T])
+        data = np.vstack([data, slopes.values.reshape(len(at), m)])
+        if prior is not None and expected is not None:
+            expected = np.vstack([expected, ((at @ prior) * along).sum(axis=2).T])
         kernel = _with_slopes(kernel, s, at, along)
-        variance = np.r_[variance, 16 * CUBIC * FADE * (at * at).sum(axis=1) ** 3 + np.min(doubt)]
+        variance = np.r_[variance, 16 * CUBIC * FADE * (at * at).sum(axis=1) ** 3]
         linear = np.vstack([linear, np.hstack([np.zeros((len(at), 1)), along])])
-    weights, tail = solve_kernel(kernel, variance, linear, data)
-    if y.shape[1] * n * n > MAX_ENTRIES:
-        return Quadratic(base + tail[0], tail[1:].T, None)
+    if expected is not None:
+        data = data - expected
+    if noise is not None:
+        noise = np.r_[noise, np.full(len(data) - count, noise[0])]
+        variance = variance + _doubt(kernel, variance, linear, data, noise)
+    weights, tail = solve_kernel(kernel, variance, linear, data if expected is None else np.hstack([data, expected]))
+    if prior is not None and expected is not None:
+        # The kernel gains, for each component, a term of rank one along its prior (Sherman and Morrison).
+        certainty = (prior * prior).sum(axis=(1, 2)) / (4 * RESCALE) + 1e-300
+        growth = (expected * weights[:, :m]).sum(axis=0) / (np.abs((expected * weights[:, m:]).sum(axis=0)) + certainty)
+        weights, tail = weights[:, :m] - growth * weights[:, m:], tail[:, :m] - growth * tail[:, m:]
+        prior = prior * (1 + growth)[:, None, None]
+    if m * n * n > MAX_ENTRIES:
+        return Quadratic(y[0] + tail[0], tail[1:].T, None)
     h = 2 * _outer_sums(weights[:count], s, s)
     if slopes is not None:
         mixed = 2 * _outer_sums(weights[count:], at, along)
         h += mixed + mixed.transpose(0, 2, 1)
-    return Quadratic(base + tail[0], tail[1:].T, h if prior is None else h + prior)
+    return Quadratic(y[0] + tail[0], tail[1:].T, h if prior is None else h + prior)
+
+
+def _doubt(kernel: Array, variance: Array, linear: Array, data: Array, noise: Array) -> Array:
+    """The noise's variance in units of the kernel, whose own size is chosen by maximum likelihood."""
+    basis, singular, _ = np.linalg.svd(linear / noise[:, None])
+    contrasts = basis[:, int((singular > 1e-10 * singular[0]).sum()) :].T * (noise[0] / noise)
+    if not len(contrasts):
+        return np.zeros(len(noise))
+    spectrum, vectors = np.linalg.eigh(contrasts @ (kernel + np.diag(variance)) @ contrasts.T)
+    power = ((vectors.T @ contrasts @ data / noise[0]) ** 2).sum(axis=1)
+    spread = 1 + SIGNALS[:, None] * np.maximum(spectrum, 1e-15 * spectrum[-1])
+    signal = SIGNALS[np.argmin((power / spread + np.log(spread)).sum(axis=1))]
+    return (noise / noise[0]) ** 2 / signal
 
 
 def solve_kernel(kernel: Array, variance: Array | float, linear: Array, data: Array) -> tuple[Array, Array]:

@@ -75,3 +75,20 @@ def descend(function: Smooth, walls: Walls, steps: int = NEWTON_STEPS) -> Array:
         if gain < ENOUGH * min(first - value, abs(value)):
             break
     return s
+
+
+class Sum:
+    """Smooth terms added up. A term may read only the first of the n coordinates."""
+
+    def __init__(self, terms: list[Smooth], n: int) -> None:
+        self.terms, self.n = terms, n
+
+    def value(self, s: Array) -> float:
+        return sum(term.value(s) for term in self.terms)
+
+    def expand(self, s: Array) -> tuple[Array, Array]:
+        gradient, hessian = np.zeros(self.n), np.zeros((self.n, self.n))
+        for g, h in (term.expand(s) for term in self.terms):
+            gradient[: len(g)] += g
+            hessian[: len(g), : len(g)] += h
+        return gradient, hessian

@@ -54,13 +54,20 @@ class Region:
         return (z - self.center) @ self.inverse.T
 
     def walls(self, domain: Domain) -> Walls:
-        limits = np.concatenate([domain.upper - self.center, self.center - domain.lower])
-        return Walls.within_reach(np.concatenate([self.axes, -self.axes]), limits)
+        """The bounds and the linear known constraints."""
+        rows, limits = [self.axes, -self.axes], [domain.upper - self.center, self.center - domain.lower]
+        known = domain.known
+        if known is not None and known.linear.any():
+            normals, equality = domain.jacobian(self.center) @ self.axes, known.linear & known.equality
+            room = np.where(equality, 0.0, -known(self.center))
+            rows += [normals[known.linear], -normals[equality]]
+            limits += [room[known.linear], room[equality]]
+        return Walls.within_reach(np.concatenate(rows), np.concatenate(limits))
 
     def point(self, s: Array, domain: Domain) -> Array:
         """The point of the domain at s, exactly on the bounds that it touches."""
         move = self.axes @ s
-        z, slack = self.center + move, 1e-9 * np.abs(move).max()
+        z, slack = self.center + move, 1e-7 * np.abs(move).max()
         z = np.where(z <= domain.lower + slack, domain.lower, np.where(z >= domain.upper - slack, domain.upper, z))
         inside = z if domain.known is None else domain.project(z, self.center)
         assert inside is not None

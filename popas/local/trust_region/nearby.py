@@ -1,0 +1,47 @@
+"""The part of the bank that one model sees."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popas.local.trust_region.region import Region
+from popas.points import Points
+from popas.problem.arrays import Array
+
+# Points in a fit, over the coefficients of a quadratic. Beyond MOST the cost, which grows as n⁶, outruns the gain.
+SURPLUS = 1.5
+MOST = 150
+# The region may be long and thin, so more points are fetched by plain distance than are kept.
+FETCH = 6
+# A value this far out of line with its neighbours is a glitch, and counts as a failure.
+WILD = 1e6
+
+
+@dataclass(frozen=True)
+class Nearby:
+    """Usable rows by rising distance in the region's metric, the centre first; and where evaluations failed."""
+
+    rows: Array
+    s: Array
+    distance: Array
+    failed: Array
+
+    @classmethod
+    def gather(cls, points: Points, center: int, region: Region, *, more: float = 1.0) -> "Nearby":
+        n = len(region.center)
+        count = int(more * min(SURPLUS * (n + 1) * (n + 2) / 2, max(MOST, min(6 * n, 2 * n + 300))))
+        rows = points.nearest(region.center, FETCH * count)
+        rows = np.concatenate([[center], rows[rows != center]])
+        s = region.offsets(points.z[rows])
+        distance = np.sqrt((s * s).sum(axis=1))
+        order = np.argsort(distance, kind="stable")
+        rows, s, distance = rows[order], s[order], distance[order]
+        usable = np.isfinite(points.f[rows])
+        kept = np.flatnonzero(usable)[: count + 1]
+        if len(kept) > 2:
+            values = np.column_stack([points.f[rows[kept]], points.c[rows[kept]]])
+            change = np.abs(values[1:] - values[0]) / (1 + distance[kept[1:], None] ** 2)
+            typical = np.sort(change, axis=0)[(len(change) - 1) // 2] + np.abs(values[0])
+            usable[kept[1:]] = ((change <= WILD * typical) | (typical == 0)).all(axis=1)
+            kept = kept[usable[kept]]
+        return cls(rows[kept], s[kept], distance[kept], s[~usable][:count])
