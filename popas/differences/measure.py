@@ -94,6 +94,9 @@ class Measuring(Search):
     def state(self) -> dict[str, Any]:
         return self.inner.state()
 
+    def close(self) -> None:
+        self.inner.close()
+
 
 class Measurement:
     """ECnoise on lines that start at a row, until one has the right spacing.
