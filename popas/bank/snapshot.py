@@ -1,5 +1,6 @@
 """The HDF5 file. It is only ever written whole, under another name."""
 
+import io
 import json
 import re
 import sys
@@ -24,9 +25,16 @@ CHUNK_BYTES = 2**20
 
 
 def write(path: Path, contents: Contents) -> None:
+    """Built in memory: HDF5 can crash the process when a write fails, and would take a lock of its own."""
+    image = io.BytesIO()
+    _build(image, contents)
+    with open(path, "wb") as file, image.getbuffer() as data:
+        file.write(data)
+
+
+def _build(image: io.BytesIO, contents: Contents) -> None:
     history = contents.history
-    # Through a Python file, so that a full disk is an OSError and HDF5 takes no lock of its own.
-    with open(path, "w+b") as raw, h5py.File(raw, "w") as file:
+    with h5py.File(image, "w") as file:
         file.attrs.update(
             format=FORMAT,
             format_version=FORMAT_VERSION,

@@ -127,6 +127,7 @@ class Manager:
     def _do_chores(self) -> None:
         if bank := self._ledger.bank:
             if bank.stop_requested():
+                self._ledger.history.launches[-1]["stop_requested"] = True
                 self._drain(Stop.INTERRUPTED)
             if bank.snapshot_due:
                 self._optimizer._keep_fresh()

@@ -21,7 +21,7 @@ class Pace:
         self._deadline = deadline
         self._durations = deque(earlier, WINDOW)
         self._longest = max(self._durations, default=0.0)
-        self._ask = self._simulation = 0.0
+        self._ask = self._long_ask = self._simulation = 0.0
         self._seen = False
 
     def evaluated(self, seconds: float) -> None:
@@ -32,6 +32,7 @@ class Pace:
 
     def asked(self, seconds: float) -> None:
         self._ask += RECENT * (seconds - self._ask)
+        self._long_ask = max(seconds, (1 - RECENT) * self._long_ask)
 
     @property
     def asking_is_slow(self) -> bool:
@@ -39,8 +40,8 @@ class Pace:
 
     @property
     def evaluations_per_ask(self) -> float:
-        """How many one worker makes while the method computes once."""
-        return self._ask / max(self._simulation, SLOW_ASK)
+        """How many one worker makes while the method computes once, if it takes long."""
+        return self._long_ask / max(self._simulation, SLOW_ASK)
 
     @property
     def out_of_time(self) -> bool:

@@ -15,7 +15,7 @@ from popas.optimizer import Optimizer, Trial
 
 # During a fit, the dispatching thread gets the interpreter within this many seconds. Python's own figure is 5 ms.
 SWITCH_INTERVAL = 2e-4
-# Samples in reserve for a fit: twice what a usual one uses, within these limits for each worker.
+# Samples in reserve for a fit: twice what a long one uses, within these limits for each worker.
 LEAST_RESERVE, MOST_RESERVE = 1, 16
 # They are given up to the workers once each has had this many trials without a slow fit.
 SHELF_LIFE = 10

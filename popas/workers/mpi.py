@@ -10,7 +10,7 @@ from typing import Any
 from popas.problem.errors import Failure, InputError, LaunchError
 from popas.workers.base import Outcome, Task, Workers
 from popas.workers.child import without_rank_identity
-from popas.workers.ranks import Ranks, Tag, pack_error, unpack_error
+from popas.workers.ranks import Ranks, Tag, pack_error
 from popas.workers.serial import SerialWorker
 from popas.workers.signals import Signals, Urgency
 from popas.workers.simulation import Function, Program, Simulation
@@ -58,6 +58,8 @@ class MPIWorkers(Workers):
             ranks.send(rank, Tag.SETUP, (width, program))
 
     def submit(self, task: Task) -> None:
+        if self._stuck:
+            raise LaunchError(self._stuck)
         slot = self._idle.pop()
         self._runs[slot] = _Run()
         for rank in _members(slot, self._width):
@@ -74,7 +76,7 @@ class MPIWorkers(Workers):
             if tag == Tag.SIGNAL:
                 self._signals.escalate(body)
             elif tag == Tag.FAULT:
-                self._stuck = f"a worker broke down. {unpack_error(body, rank)!r}\n{body[1]}"
+                self._stuck = f"rank {rank} broke down:\n{body[1]}"
             elif outcome := self._take(rank, body):
                 outcomes.append(outcome)
         return outcomes + self._give_up() if self._width > 1 else outcomes
