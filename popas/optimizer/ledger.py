@@ -87,7 +87,7 @@ class Ledger:
         # A launch in which nothing worked says that the simulation was broken, not where it fails.
         broken = [number for number, launch in enumerate(history.launches) if launch.get("stop") == "failures"]
         visible = usable & ~history.excluded & (good | ~np.isin(numbers["launch"], broken))
-        self.points.extend(z, judged.values, numbers["run"], visible)
+        self.points.extend(z, judged.values, numbers["run"], visible, numbers["seed"])
         self.counted = len(history) - len(history._excluded)
         for row in np.flatnonzero(visible)[::-1].tolist():
             self._rows[self.key(x[row])] = row
@@ -170,7 +170,7 @@ class Ledger:
             judged.values.violation[~inside] = np.inf
             self.points.extend(z, judged.values, run, usable)
         else:
-            self.points.extend(problem.scaling.encode(x[None]), judged.values, run)
+            self.points.extend(problem.scaling.encode(x[None]), judged.values, run, seed=seed)
         self._rows.setdefault(key, index)
         if self._seeded_rows is not None:
             self._seeded_rows[key, seed] = index

@@ -17,6 +17,8 @@ EQUALITY_DISTANCE = 1e-11
 MARGIN = 1e-13
 DIFFERENCE_STEP = 1e-6
 PROJECTION_STEPS = 40
+# Newton's method gives up after this many steps that bring it no nearer.
+PATIENCE = 4
 
 
 class Components(Protocol):
@@ -144,17 +146,19 @@ class Domain:
         """Newton's method for feasibility: the shortest step that meets the linearised constraints."""
         assert self.known is not None
         equality = self.known.equality
+        least, patience = np.inf, PATIENCE
         for attempt in range(PROJECTION_STEPS):
             c = self.known(z)
             if self.satisfied(z, c):
                 return z
             jacobian = self.jacobian(z)
             norms = np.maximum(np.linalg.norm(jacobian, axis=1), 1e-300)
-            margin = MARGIN * max(1.0, np.abs(z).max()) * 1.5**attempt
+            margin = MARGIN * max(1.0, np.abs(z).max()) * 2.0**attempt
             with np.errstate(over="ignore"):
                 room = -c / norms - np.where(equality, 0.0, margin)
             size = excess(-room, equality).max()
-            if not size < 1e12:
+            least, patience = (size, PATIENCE) if size < 0.9 * least else (least, patience - 1)
+            if not size < 1e12 or not patience:
                 return None
             low, high = (np.where(held, 0.0, side - z) / size for side in (self.lower, self.upper))
             for share in (1.0, 0.3):  # a linearisation may ask for more than the box allows
@@ -172,7 +176,7 @@ class Domain:
             z = moved
         return None
 
-    def find_inside(self, near: Array, rng: np.random.Generator, tries: int = 200) -> Array | None:
+    def find_inside(self, near: Array, rng: np.random.Generator, tries: int = 60) -> Array | None:
         """A point of the domain, searching outwards from `near`."""
         found = self.project(near)
         for attempt in range(tries):

@@ -1,6 +1,5 @@
 """Everything a search may look at."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,54 +11,8 @@ from popas.problem.constraints import excess
 from popas.problem.domain import Domain
 from popas.problem.form import Form
 from popas.problem.problem import Problem
+from popas.search.noise import Noise
 from popas.search.protocol import Found, Request
-
-# A measured level serves until |f| has changed by this factor.
-RESCALE = 10.0
-
-
-@dataclass
-class Noise:
-    """The standard deviation of f: stated by the user, or measured where runs ask for it."""
-
-    stated: float = 0.0
-    auto: bool = False
-    #: (f, level of f, levels of the components y and then c) for each measurement.
-    measured: list[tuple[float, float, list[float]]] = field(default_factory=list)
-    #: (row, radius) for each measurement that is asked for or under way.
-    wanted: list[tuple[int, float]] = field(default_factory=list)
-
-    @property
-    def declared(self) -> bool:
-        return self.auto or self.stated > 0
-
-    def at(self, f: float) -> float:
-        """The level where the objective is about f. 0 if there is no noise, or none measured yet."""
-        return self._nearest(f)[1] if self.measured else self.stated
-
-    def components(self, f: float) -> Array | None:
-        """The measured levels of the components there."""
-        return np.array(self._nearest(f)[2]) if self.measured else None
-
-    def check(self, row: int, f: float, radius: float) -> bool:
-        """Whether `at(f)` is current. If not, a measurement at `row` is asked for.
-
-        A run calls this when it stalls, since noise matters only then. It need not wait for the answer.
-        """
-        if not self.auto or (self.measured and _apart(self._nearest(f)[0], f) < math.log(RESCALE)):
-            return True
-        if self.measured and abs(f - self._nearest(f)[0]) <= RESCALE * self.at(f) / 3 and self.at(f) > abs(f):
-            return True  # f is lost in the noise, so its size says nothing
-        if not self.wanted:
-            self.wanted.append((row, radius))
-        return False
-
-    def _nearest(self, f: float) -> tuple[float, float, list[float]]:
-        return min(reversed(self.measured), key=lambda measurement: _apart(measurement[0], f))
-
-
-def _apart(a: float, b: float) -> float:
-    return abs(math.log(abs(a) + 1e-300) - math.log(abs(b) + 1e-300))
 
 
 @dataclass
