@@ -11,7 +11,7 @@ from popas.problem.arrays import Array
 # The default reference lies this share of the front's extent beyond its worst values, so that the ends count.
 REFERENCE_MARGIN = 0.1
 # Beyond three objectives the exact volume takes about C(N + m - 3, m - 2) steps. This many take a second.
-EXACT_STEPS = 500_000
+EXACT_STEPS = 200_000
 # Otherwise it is integrated over this many rays, which gives two to three digits.
 RAYS = 2**14
 
