@@ -100,7 +100,7 @@ def _extend(history: History, name: str, source: History) -> int:
         return 0
     first, records, f = len(history), source._numbers.values[rows], source._f.values[rows]
     if source.maximize != history.maximize:  # another objective: these rows get their f at the next launch
-        f, records["violation"] = np.nan, np.nan
+        f, records["violation"] = np.full((len(rows), len(history.maximize)), np.nan), np.nan
     elif not first and len(rows) == len(source):
         history.minima = list(source.minima)
     records["run"][records["run"] >= 0] += history.run.max(initial=-1) + 1

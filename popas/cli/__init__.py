@@ -1,5 +1,6 @@
 """The `popas` command."""
 
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
@@ -8,7 +9,7 @@ import typer
 from popas.cli import data, doctor, jobscript, noise, run, starter, status
 from popas.cli.common import explained
 
-COMMANDS = {
+COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
     "Run a study": {
         "init": starter.init,
         "run": run.run,

@@ -26,7 +26,6 @@ from popas.cli.common import (
     study_at,
 )
 from popas.cli.study import Study
-from popas.command import Command
 from popas.exchange.transfer import as_bounds, first_bytes
 from popas.history import tables
 from popas.problem.errors import InputError
@@ -98,8 +97,8 @@ def import_(
         _tell(", ".join(map(str, sources)), exchange.merge_banks(bank, *sources))
     else:
         for source, is_bank in zip(sources, are_banks, strict=True):
-            chosen = named or (_named_outputs(study) if study and not is_bank else None)
-            _tell(str(source), exchange.import_evaluations(bank, source, **declared, **reading | {"outputs": chosen}))
+            reading["outputs"] = named or (_named_outputs(study) if study and not is_bank else None)
+            _tell(str(source), exchange.import_evaluations(bank, source, **declared, **reading))
     history = open_bank(bank)
     outputs = ", ".join(list(history.outputs)[:20]) or "none yet"
     say(
@@ -116,8 +115,8 @@ def _declarations(study: Study) -> dict[str, Any]:
 
 def _named_outputs(study: Study) -> list[str] | None:
     """The outputs that a study's program is read for, if it names them."""
-    command = study.simulation() if "command" in study.table else None
-    return [name for name in command._reader.sources if name] or None if isinstance(command, Command) else None
+    sources = study.simulation()._reader.sources if "command" in study.table else {}
+    return [name for name in sources if name] or None
 
 
 def _tell(source: str, imported: exchange.Imported) -> None:

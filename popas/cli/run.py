@@ -65,7 +65,8 @@ def _try_out(arguments: dict[str, Any], world: Any) -> None:
     if isinstance(simulation, Command) and isinstance(workers, int) and is_manager():
         say(simulation.placement(workers))
     with launch.passing_bank() as passing:
-        history = minimize(**arguments | {"bank": passing, "max_evals": 1, "progress": False, "callback": None}).history
+        arguments.update(bank=passing, max_evals=1, progress=False, callback=None)
+        history = minimize(**arguments).history
     if history is not None and len(history):
         _show_trial(history)
         if (

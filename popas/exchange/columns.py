@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from popas.exchange.sheet import Sheet, folded, looks_numeric
+from popas.exchange.sheet import Sheet, folded, looks_numeric, loosely
 from popas.history.tables import BARE, INDEXED, OUTPUT, RECORDS, VARIABLE, element, stem
 from popas.problem.errors import InputError, suggest
 from popas.problem.outputs import MAX_OUTPUTS, Layout
@@ -80,7 +80,8 @@ class Columns:
         last = {"f"} if self.exported or not outputs else {folded(name) for name in outputs}
         end = next((column for column, title in enumerate(titles) if stem(folded(title)) in last), 0)
         found = [column for column in range(end) if not self._is_bookkeeping(column)]
-        if not found:
+        shuffled = self.exported and any(folded(title) in RECORDS for title in titles[:end])
+        if not found or shuffled:
             raise InputError(
                 f"cannot tell which columns of {self.sheet.name} are variables: they must come before a column f. "
                 f"Name the outputs, or give the study (bounds= in Python). Its columns are {titles[:30]}"
@@ -93,10 +94,13 @@ class Columns:
         cells = self.sheet.columns[column]
         if isinstance(cells, np.ndarray):
             return Real()
-        if self.exported:
-            words = not all(looks_numeric(cell) and cell not in ("True", "False") for cell in set(cells))
-            return Categorical(list(dict.fromkeys(cells))) if words else Real()
-        return Categorical(list(dict.fromkeys(map(str.strip, cells)))) if self.sheet.is_text(column) else Real()
+        if self.exported:  # choices may mix words and numbers, but a lone word among numbers is damage
+            words = sum(cell in ("True", "False") or not looks_numeric(cell) for cell in cells if cell)
+            return Categorical(list(dict.fromkeys(cells))) if words >= min(2, len(cells)) else Real()
+        choices: dict[str, str] = {}
+        for cell in cells if self.sheet.is_text(column) else ():
+            choices.setdefault(loosely(cell), cell.strip())
+        return Categorical(list(choices.values())) if choices else Real()
 
     def _is_bookkeeping(self, column: int) -> bool:
         title = folded(self.titles[column])

@@ -117,7 +117,7 @@ def _is_data(row: list[str], header: list[str]) -> bool:
 
 
 def _decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> str | None:
-    shown = set()
+    shown: set[str] = set()
     for cells in columns:
         joined = "\n".join(cells)
         shown |= {mark for mark in EVIDENCE.keys() - shown if mark in joined and EVIDENCE[mark].search(joined)}

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from popas.exchange.columns import Columns
-from popas.exchange.sheet import Sheet, looks_numeric
+from popas.exchange.sheet import Sheet, looks_numeric, loosely
 from popas.history import STATUSES, History
 from popas.history.row import NUMBERS, TEXTS, storable
 from popas.problem.arrays import Array, Column
@@ -44,7 +44,7 @@ def _choice(sheet: Sheet, row: int, column: int, kind: Categorical) -> int:
     """The choice that a cell spells exactly; else loosely; else has the value of."""
     text, listed = str(sheet.columns[column][row]), list(enumerate(kind.choices))
     found = [code for code, choice in listed if str(choice) == text]
-    found = found or [code for code, choice in listed if str(choice).strip().casefold() == text.strip().casefold()]
+    found = found or [code for code, choice in listed if loosely(str(choice)) == loosely(text)]
     if not found and looks_numeric(text):
         found = [code for code, choice in listed if choice == sheet.number(row, column)]
     if len(found) != 1:
@@ -97,7 +97,7 @@ def _records(columns: Columns) -> Array:
             columns.free.add(column)  # a date or a host's name, say
     if (column := columns.take(["status"])) is not None:
         for row, text in enumerate(sheet.texts(column)):
-            if (word := text.strip().casefold()) not in STATUS_WORDS:
+            if (word := loosely(text)) not in STATUS_WORDS:
                 raise sheet.error(row, column, f"which is no status; {suggest(word, STATUSES)}")
             records["status"][row] = STATUS_WORDS[word]
     return records

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -115,4 +116,9 @@ def _parsed(text: str, mark: str) -> float | None:
 
 def folded(title: str) -> str:
     """A title without the differences that typing makes."""
-    return re.sub(r"[\s_-]+", "_", title.strip().casefold())
+    return re.sub(r"[\s_-]+", "_", loosely(title))
+
+
+def loosely(text: str) -> str:
+    """Without letter case, outer spaces, and Unicode's several ways to write a letter."""
+    return unicodedata.normalize("NFKC", text).strip().casefold()

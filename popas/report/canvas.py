@@ -9,14 +9,16 @@ from popas.history import History
 from popas.problem.arrays import Array
 from popas.problem.errors import PopasError
 from popas.problem.variables import Categorical, Integer, Real
-from popas.report.facts import one_line
+from popas.report import facts
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, SKY, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#cc79a7"
 GREY = "#8a939c"
 SIZE = (7.5, 4.2)
 # Positive values that span more than this ratio get a logarithmic axis.
-WIDE_RATIO = 300.0
+WIDE_RATIO = 100.0
+# A log-scaled variable needs less; but within a decade, the labels of a logarithmic axis collide.
+LOG_RATIO = 20.0
 # Past this many marks a plot is an image, also in a PDF or SVG file.
 MANY = 5000
 
@@ -48,13 +50,14 @@ def nothing(ax: Any, why: str) -> Any:
 
 def label(text: object, most: int = 40) -> str:
     """Users' text as it is: Matplotlib would read what stands between two dollar signs as mathematics."""
-    return one_line(str(text), most).replace("$", r"\$")
+    return facts.one_line(str(text), most).replace("$", r"\$")
 
 
 def legend(ax: Any) -> None:
     """In a line above the axes, where it hides nothing."""
     if ax.get_legend_handles_labels()[0]:
-        box = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0.2)
+        tight = {"borderaxespad": 0.2, "handlelength": 1.2, "handletextpad": 0.5, "columnspacing": 1.2}
+        box = ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, **tight)
         for handle in box.legend_handles:
             handle.set_alpha(1.0)
             if handle.get_label() and getattr(handle, "get_marker", str)() in ("o", "x"):
@@ -90,7 +93,7 @@ def value_axis(ax: Any, values: Array, shown: Array) -> None:
     low, high = usual_range(values)
     low, high = min(low, shown.min(initial=np.inf)), max(high, shown.max(initial=-np.inf))
     positive = values[values > 0]
-    if values.min() >= 0 and len(positive) and np.median(positive) > WIDE_RATIO * positive.min():
+    if values.min() >= 0 and len(positive) and np.quantile(positive, 0.9) > WIDE_RATIO * positive.min():
         logs = np.log10(positive)
         low, high = logs.min(), max(usual_range(logs)[1], np.log10(high))
         ax.set_yscale("log")
@@ -110,7 +113,7 @@ def variable_axis(ax: Any, side: str, history: History, index: int) -> None:
         ax.set(**{f"{side}lim": (-0.5, len(kind.choices) - 0.5)})
     elif isinstance(kind, Integer):
         count_axis(axis)
-    elif isinstance(kind, Real) and kind.log:
+    elif isinstance(kind, Real) and kind.log and history.x[:, index].max() > LOG_RATIO * history.x[:, index].min():
         ax.set(**{f"{side}scale": "log"})
 
 
@@ -120,8 +123,4 @@ def valued(history: History) -> Array:
 
 
 def objective_name(history: History, index: int = 0) -> str:
-    """The output that an objective is, if it is one."""
-    rows, f = valued(history), history._f.values[:, index]
-    same = (name for name, y in history.outputs.items() if y.ndim == 1 and np.array_equal(y[rows], f[rows]))
-    name = label(next(same, "f" if len(history.maximize) == 1 else f"f[{index}]"))
-    return name + " (maximized)" * history.maximize[index]
+    return label(facts.objective_names(history)[index]) + " (maximized)" * history.maximize[index]

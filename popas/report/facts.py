@@ -13,7 +13,9 @@ from popas.problem.arrays import Array
 
 UNITS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 1e-3))
 # Paths and numbers differ between failures of one kind; an exit status or a signal's number makes the kind.
-PARTICULARS = re.compile(r"(?<!\w)/[^\s'\"]+|(?<!status )(?<!signal )(?<!code )(?<![\w.\[])[-+]?\d[\d.]*(?:e[-+]?\d+)?")
+PARTICULARS = re.compile(
+    r"(?<![\w<])/[^\s'\"]+|(?<!status )(?<!signal )(?<!code )(?<![\w.\[])[-+]?\d[\d.]*(?:e[-+]?\d+)?"
+)
 EXCEPTION = re.compile(r"^(?!Traceback|During handling|The above)[\w.<>]+(?::.*)?$", re.MULTILINE)
 
 
@@ -40,10 +42,10 @@ def failure_kinds(history: History) -> list[FailureKind]:
 
 def _headline(reason: str) -> str:
     """A traceback's exception, or the first line of anything else."""
-    before, traceback, after = reason.rpartition("Traceback (most recent call last):")
+    _, traceback, after = reason.rpartition("Traceback (most recent call last):")
     first = reason.strip().partition("\n")[0]
     if traceback and (match := EXCEPTION.search(after)):
-        return match[0][:300] if first.startswith("Traceback") or not before else f"{first} {match[0]}"[:300]
+        return (f"{first} {match[0]}" if first.endswith("raised:") else match[0])[:300]
     return first[:300] or "no reason given"
 
 
@@ -86,6 +88,17 @@ def describe(history: History, row: int) -> dict[str, Any]:
         "x": named_point(history, row),
         "folder": history._texts["folder"][row],
     }
+
+
+def objective_names(history: History) -> list[str]:
+    """For each objective, the output that it is, if it is one."""
+    outputs = {name: values for name, values in history.outputs.items() if values.ndim == 1}
+    names = []
+    for index, f in enumerate(history._f.values.T):
+        rows = np.isfinite(f)
+        same = (name for name, values in outputs.items() if rows.any() and np.array_equal(values[rows], f[rows]))
+        names.append(next(same, "f" if len(history.maximize) == 1 else f"f[{index}]"))
+    return names
 
 
 def counts(history: History) -> dict[str, int]:

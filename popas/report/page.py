@@ -43,9 +43,11 @@ def write_html(
 def _pictures(history: History, objective: Any) -> dict[str, str]:
     """The plots that have something to show."""
 
+    slices = partial(solution.plot_slices, objective=objective)
+
     def draw(plot: Callable[..., Any], size: tuple[float, float] = HALF) -> str:
         figure = canvas.matplotlib("figure").Figure(size, layout="constrained")
-        plot(history, **{"figure": figure} if plot is solution.plot_slices else {"ax": figure.add_subplot()})
+        plot(history, **{"figure": figure} if plot is slices else {"ax": figure.add_subplot()})
         figure.savefig(image := io.BytesIO(), format="png", dpi=DPI)
         return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
@@ -58,9 +60,9 @@ def _pictures(history: History, objective: Any) -> dict[str, str]:
         "pareto": (several and valued, solution.plot_pareto, (9.0, 5.0)),
         "minima": (valued and not several, solution.plot_minima, HALF),
         "runs": (not several and (history.feasible & (history.run >= 0)).any(), search.plot_runs, HALF),
-        "slices": (not several and history.best is not None, solution.plot_slices, solution.slices_size(history)),
+        "slices": (not several and history.best is not None, slices, solution.slices_size(history)),
         "residuals": (
-            solution.residuals(history, objective),
+            solution.declared_residuals(history, objective),
             partial(solution.plot_residuals, objective=objective),
             WHOLE,
         ),
@@ -83,6 +85,7 @@ def _tables(history: History) -> dict[str, Any]:
         "running_time": facts.duration(facts.clock(history)[1].max(initial=0.0)),
         "simulated_time": facts.duration((history.end - history.start).sum()),
         "several": several,
+        "objectives": facts.objective_names(history),
         "maximize": history.maximize[0],
         "best": None if best is None or several else facts.describe(history, best),
         "outputs": [(name, value) for name, value in outputs if name != "f"][:MAX_OUTPUTS],

@@ -12,7 +12,7 @@ from popas.report import canvas, facts
 from popas.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
 
 # Local runs that get a colour and a name; and the most that are drawn at all.
-NAMED_RUNS = (BLUE, ORANGE, GREEN, PURPLE, SKY)
+NAMED_RUNS = (BLUE, ORANGE, GREEN, PURPLE)
 MAX_RUNS = 300
 # Past this many evaluations a bar is thinner than a pixel, and the timeline shows shares of time instead.
 MAX_BARS = 1500
@@ -33,7 +33,10 @@ def plot_progress(history: History, *, against: str = "evaluations", ax: Any = N
     else:
         at = np.cumsum(counted)
         ax.set_xlabel("evaluations")
-        canvas.count_axis(ax.xaxis)
+        if len(history) > canvas.MANY:  # most of the progress came early
+            ax.set_xscale("log")
+        else:
+            canvas.count_axis(ax.xaxis)
     if len(history.maximize) > 1:
         return _hypervolumes(ax, history, at)
     f, total = history.f, len(history)
@@ -132,7 +135,14 @@ def plot_workers(history: History, *, ax: Any = None) -> Any:
         ]
         extent = 0, end.max(), -0.5, len(workers) - 0.5
         image = ax.imshow(
-            100 * np.array(busy) / edges[1], "Blues", vmin=0, vmax=100, aspect="auto", origin="lower", extent=extent
+            100 * np.array(busy) / edges[1],
+            "Blues",
+            vmin=0,
+            vmax=100,
+            aspect="auto",
+            interpolation="nearest",
+            origin="lower",
+            extent=extent,
         )
         ax.figure.colorbar(image, ax=ax, label="busy (%)", pad=0.02)
     else:

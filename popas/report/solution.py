@@ -1,7 +1,7 @@
 """Plots of what a search found."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,17 @@ from popas.history import History
 from popas.history.surrogate import Model
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError
-from popas.problem.objectives import Maximize, OfResiduals, combine
+from popas.problem.objectives import Maximize, MaxOf, OfResiduals, SumOfAbs, SumOfSquares, combine
 from popas.problem.variables import Categorical, Integer, Real
 from popas.report import canvas
 from popas.report.canvas import BLUE, GREY, ORANGE, RED
 
 MAX_NUMBERED = 12
 MAX_SLICES, SLICES_ACROSS, SLICE_POINTS = 12, 4, 120
-# A slice's model is fitted to the best row, this many of the nearest and this many others: about a tenth of a second.
+# A slice's model is fitted to this many near rows of each sort and this many others, which takes under a second.
 NEAR_ROWS, FAR_ROWS = 200, 400
+# With more outputs than this, f is modelled instead of its residuals.
+MAX_MODELLED = 10_000
 # Rows within this share of each other variable's range count as lying on a slice.
 ON_SLICE = 0.02
 # Values this many times the usual range from the median are stand-ins for a failure, and would wreck the model.
@@ -90,7 +92,9 @@ def slices_size(history: History, variables: Sequence[str | int] | None = None) 
     return 2.0 + 3.0 * min(count, SLICES_ACROSS), 0.8 + 2.6 * math.ceil(count / SLICES_ACROSS)
 
 
-def plot_slices(history: History, *, variables: Sequence[str | int] | None = None, figure: Any = None) -> Any:
+def plot_slices(
+    history: History, *, variables: Sequence[str | int] | None = None, objective: Any = None, figure: Any = None
+) -> Any:
     """A radial-basis model of f along each variable through the best point, the first twelve unless `variables` says."""
     chosen = _chosen(history, variables)[: MAX_SLICES if variables is None else None]
     figure, best = canvas.new_figure(figure, slices_size(history, variables)), history.best
@@ -102,7 +106,7 @@ def plot_slices(history: History, *, variables: Sequence[str | int] | None = Non
     x, f, centre = history.x[rows], history._f.values[rows, 0], history.x[best]
     away = _distances(x, centre, logged, [isinstance(kind, Categorical) for kind in history._variables.kinds])
     try:
-        model = _local_model(history, x, f, away.max(axis=1))
+        model, name = _model_of_f(history, rows[_fitted_rows(f, away)], objective)
     except InputError:
         canvas.nothing(figure.add_subplot(), "Too few evaluations for a model")
         return figure
@@ -115,7 +119,7 @@ def plot_slices(history: History, *, variables: Sequence[str | int] | None = Non
         line[:, index] = grid
         near, values = far.sum(axis=1) == far[:, index], model(line)
         canvas.dots(ax, x[near, index], f[near], GREY, "evaluated near the slice", among=max(near.sum(), 1))
-        ax.plot(grid, values, "s" if isinstance(kind, Categorical) else "-", color=BLUE, label="model")
+        ax.plot(grid, values, "s" if isinstance(kind, Categorical) else "-", color=BLUE, label=name)
         ax.plot(
             centre[index],
             history._f.values[best, 0],
@@ -130,9 +134,8 @@ def plot_slices(history: History, *, variables: Sequence[str | int] | None = Non
             ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
         canvas.variable_axis(ax, "x", history, index)
     figure.supylabel(canvas.objective_name(history), fontsize="medium")
-    title = f"cross-validated error {model.error:.2g}"
     figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper left", ncols=3, frameon=False, title=title, alignment="left"
+        *ax.get_legend_handles_labels(), loc="outside upper left", ncols=3 if across > 1 else 1, frameon=False
     )
     return figure
 
@@ -145,14 +148,27 @@ def _distances(x: Array, centre: Array, logged: list[bool], categorical: list[bo
     return np.where(categorical, away > 0, away)
 
 
-def _local_model(history: History, x: Array, f: Array, distance: Array) -> Model:
-    offset = np.abs(f - np.median(f))
-    spread = np.quantile(offset[distance >= np.median(distance)], 0.5, method="higher")
-    rows = np.flatnonzero(offset <= (WILD * spread or np.inf))
-    rows = rows[np.argsort(distance[rows], kind="stable")]
-    others = np.random.default_rng(0).permutation(rows[NEAR_ROWS:])[: max(FAR_ROWS, 2 * x.shape[1])]
-    rows = np.r_[rows[:NEAR_ROWS], others]
-    return Model("rbf", history._variables, x[rows], f[rows])
+def _fitted_rows(f: Array, away: Array) -> Array:
+    """Those nearest the best point, those nearest a slice, and a sample of the others; but no wild ones."""
+    offset, ordered = np.abs(f - np.median(f)), np.sort(away, axis=1)
+    to_best, to_slice = ordered[:, -1], ordered[:, :-1].max(axis=1, initial=0.0)
+    spread = np.quantile(offset[to_best >= np.median(to_best)], 0.5, method="higher")
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(offset <= (WILD * spread or np.inf)))
+    outer = rows[to_best[rows] > ON_SLICE]
+    nearest = [
+        group[np.argsort(key[group], kind="stable")[:NEAR_ROWS]] for group, key in ((rows, to_best), (outer, to_slice))
+    ]
+    return np.unique(np.concatenate([*nearest, rows[: max(FAR_ROWS, 2 * away.shape[1])]]))
+
+
+def _model_of_f(history: History, rows: Array, objective: Any) -> tuple[Callable[[Array], Array], str]:
+    """A model and what to call it. Residuals are simpler than f, and their squares cannot sum to less than 0."""
+    declared = declared_residuals(history, objective)
+    if declared is not None and history._outputs.values.shape[1] <= MAX_MODELLED:
+        parts = Model("rbf", history._variables, history.x[rows], _residuals(history, declared, rows))
+        return lambda x: combine(declared.kind, parts(x)), "model of the residuals"
+    model = Model("rbf", history._variables, history.x[rows], history._f.values[rows, 0])
+    return model, f"model (cross-validated error {model.error:.2g})"
 
 
 def _grid(kind: Any, seen: Array) -> Array:
@@ -163,38 +179,48 @@ def _grid(kind: Any, seen: Array) -> Array:
     return np.unique(grid.round()) if isinstance(kind, Integer) else grid
 
 
-def residuals(history: History, objective: Any = None) -> tuple[Array, str] | None:
-    """The best row's residuals and their name: the objective's, or those of an array output that f reduces."""
+def declared_residuals(history: History, objective: Any = None) -> OfResiduals | None:
+    """The objective if it is a function of residuals; without one, the same for an array output that f reduces."""
     while isinstance(objective, Maximize):
         objective = objective.objective
     if (best := history.best) is None or history._layout is None:
         return None
     if isinstance(objective, OfResiduals):
-        values = history._outputs.values[best, history._layout.find(objective.output, type(objective).__name__)]
-        if {objective.data.size, objective.sigma.size} - {1, len(values)}:
-            raise InputError(f"the objective's data or sigma do not fit the bank's {len(values)} values")
-        return (values - objective.data) / objective.sigma, "residual" + " / sigma" * objective.weighted
-    for name, values in history.outputs.items():
-        y = values[best].ravel()
-        if len(y) > 1 and any(
-            np.isclose(combine(kind, y), history._f.values[best, 0], 1e-12, 0) for kind in ("squares", "abs", "max")
-        ):
-            return y, canvas.label(name)
-    return None
+        place = history._layout.find(objective.output, type(objective).__name__)
+        if {objective.data.size, objective.sigma.size} - {1, place.stop - place.start}:
+            raise InputError(f"the objective's data or sigma do not fit the bank's {place.stop - place.start} values")
+        return objective
+    f = history._f.values[best, 0]
+    guesses = (
+        kind(name)
+        for name, y in history.outputs.items()
+        if y[best].size > 1
+        for kind in (SumOfSquares, SumOfAbs, MaxOf)
+    )
+    return next(
+        (each for each in guesses if np.isclose(combine(each.kind, _residuals(history, each, best)), f, 1e-12, 0)), None
+    )
 
 
-def plot_residuals(history: History, objective: Any = None, *, ax: Any = None) -> Any:
+def _residuals(history: History, objective: OfResiduals, rows: Any) -> Array:
+    assert history._layout is not None
+    return (
+        history._outputs.values[rows, history._layout.find(objective.output, "the objective")] - objective.data
+    ) / objective.sigma
+
+
+def plot_residuals(history: History, *, objective: Any = None, ax: Any = None) -> Any:
     """The residuals at the best point. A bank holds raw outputs, so give the `objective` if it has data or sigma."""
-    ax, found = canvas.prepared(ax), residuals(history, objective)
-    if found is None:
+    ax, declared = canvas.prepared(ax), declared_residuals(history, objective)
+    if declared is None:
         return canvas.nothing(ax, "No residuals: there is no best point, or the objective was not given")
-    values, name = found
+    values = _residuals(history, declared, history.best)
     index = np.arange(len(values))
     if len(values) <= MAX_STEMS:
         ax.vlines(index, 0, values, color=BLUE, linewidth=1)
     canvas.dots(ax, index, values, BLUE, among=len(values))
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.set(xlabel="component", ylabel=name)
+    ax.set(xlabel="component", ylabel="residual" + " / sigma" * declared.weighted)
     ax.set_title(f"root mean square {np.sqrt(np.mean(values**2)):.4g}", loc="left", fontsize="medium")
     canvas.count_axis(ax.xaxis)
     return ax
@@ -228,7 +254,7 @@ def plot_pareto(history: History, *, ax: Any = None) -> Any:
         (feasible, GREY, "dominated"),
         (canvas.valued(history) & ~feasible, ORANGE, "infeasible"),
     ):
-        canvas.dots(ax, *f[rows].T, color, name, among=len(history))
+        canvas.dots(ax, f[rows, 0], f[rows, 1], color, name, among=len(history))
     ax.plot(
         *f[front].T, "o", color=BLUE, markersize=6 if len(front) < 100 else 3, label=f"front: {len(front):,} points"
     )

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from banks import BOUNDS, assert_same_rows, coil, fill
+from problems import CAMEL_BOUNDS, camel
 
 import popas
 from popas.bank import Bank
@@ -69,6 +70,20 @@ def test_merging_matches_variables_and_choices_by_name_and_adds_each_row_once(tm
     assert [merged.point(24 + row) for row in range(8)] == [b.point(row) for row in range(8)]
     assert merged.feasible.sum() == a.feasible.sum() + 8 and merged.launch.tolist() == [0] * 24 + [1] * 8
     assert merge_banks(tmp_path / "m.h5", *sources).added == 0
+
+
+def test_a_search_goes_on_after_a_merge_and_never_returns_an_excluded_row(tmp_path):
+    def search(name, budget, seed):
+        return popas.minimize(camel, bounds=CAMEL_BOUNDS, bank=tmp_path / name, max_evals=budget, seed=seed)
+
+    search("a.h5", 60, 1)
+    search("b.h5", 60, 2)
+    added = merge_banks(tmp_path / "a.h5", tmp_path / "b.h5").added
+    merged = search("a.h5", 150, 1)
+    assert (merged.history.launch == 2).sum() == 90 - added and merged.fun == pytest.approx(-1.0316, abs=1e-3)
+    exclude(tmp_path / "a.h5", merged.row)
+    again = search("a.h5", 150, 1)
+    assert len(again.history) == 151 and merged.row not in [again.row, *again.history.minima]
 
 
 def test_equal_outputs_under_other_seeds_are_replicates_only_where_outputs_vary(tmp_path):

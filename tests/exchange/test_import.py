@@ -105,6 +105,28 @@ def test_a_study_goes_on_from_imported_rows(tmp_path):
     assert (len(history), history.best, history.launch.tolist()) == (5, 0, [0, 0, 1, 1, 1])
 
 
+def test_a_column_f_suits_a_simulation_that_names_it(tmp_path):
+    imported(tmp_path, CLEAN)
+    assert len(fill(tmp_path / "b.h5", lambda x: {"f": 1.0}, 5, bounds=BOUNDS, objective=None)) == 5
+
+
+def test_choices_match_in_any_case_and_either_spelling_of_an_accent(tmp_path):
+    content = "metal,f\nétain,1\nE\u0301tain ,2\nCu,3\n"
+    assert imported(tmp_path, content).x[:, 0].tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,f,status,origin,launch\n1,1,ok,,0\nn/a,1,ok,,0\n3,1,ok,,0\n", "line 3: 'a' is 'n/a'"),
+        ("launch,origin,status,heat,f,a\n0,,ok,1,1,1\n", "cannot tell which columns"),
+    ],
+)
+def test_variables_are_not_guessed_from_a_damaged_or_shuffled_export(tmp_path, content, message):
+    with pytest.raises(popas.InputError, match=message):
+        imported(tmp_path, content)
+
+
 def test_replicates_are_kept_and_a_longer_file_adds_only_its_new_rows(tmp_path):
     assert len(imported(tmp_path, "a,b,f\n1,1,2\n1,1,2\n1,1,3\n")) == 3
     assert imported(tmp_path, "a,b,f\n1,1,2\n1,1,2\n1,1,3\n1,1,2\n").f.tolist() == [2, 2, 3, 2]

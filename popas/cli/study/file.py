@@ -16,6 +16,7 @@ from popas.textfile import read_text
 MAX_BYTES = 10**6
 # What the line that TOML refuses may hold, and what to do about it.
 HINTS = {
+    r"[\xa0\u2000-\u200b\u3000]": "the line holds an unusual space, as text pasted from a page may; type it again",
     r"[“”‘’„]": "use straight quotes",
     r"=\s*[-+]?\d+,\d": "write numbers with a decimal point",
     r'"[^"]*\\': "put text with a backslash in 'single quotes'",
@@ -83,6 +84,6 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is nested too deeply") from None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
+        line = text.split("\n")[int(place[1]) - 1].strip(" \t")[:200] if place else ""
         hint = next((f"; {hint}" for pattern, hint in HINTS.items() if line and re.search(pattern, line)), "")
         raise InputError(f"{path} is not valid TOML: {error}{hint}" + f"\n    {line}" * bool(line)) from None
