@@ -1,6 +1,5 @@
 """APOSMM: sampling and many local runs at once, none of which waits for another."""
 
-import heapq
 import math
 from collections import deque
 from dataclasses import dataclass
@@ -8,27 +7,35 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from popas.multistart.agenda import NOISE_LEVELS, Agenda
 from popas.multistart.base import Descent, Multistart, MultistartMethod
 from popas.multistart.distance import CriticalRadius
+from popas.multistart.elite import Elite
 from popas.multistart.sample import given_requests, listed_points
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, check_count, check_positive
 from popas.search import Context, Request, Search
 
-P = dict(
-    sigma=1.0,
-    first=3,
-    r0=0.3,
-    rmax=0.2,
-    merge=0.5,
-    reach=4.0,
-    share=0.15,
-    back=0.15,
-    window=2,
-    hope=3.0,
-    spec=2,
-    looks=8,
-)
+# Runs begin once there are this many samples for each variable.
+INITIAL_SAMPLES = 3
+# The critical radius holds SIGMA ln N of N samples. The textbook's 5 is for proofs; it starts runs late.
+SIGMA = 1.0
+# A run's first radius, as a share of the critical radius, and at most.
+FIRST_RADIUS = 0.3
+LARGEST_RADIUS = 0.2
+# Runs merge only within this share of the critical radius.
+MERGE_RADIUS = 0.5
+# The shares of all evaluations that samples, and runs with no promise of the best minimum, are sure of.
+SAMPLE_SHARE = 0.15
+BACKGROUND_SHARE = 0.2
+# The share of samples that are drawn around the best ones. The others fill the whole domain.
+FOCUS_SHARE = 0.6
+# This many of the best runs may speculate, until their steps are this short.
+SPECULATORS = 2
+POLISHING = 1e-5
+# At most this many points are examined for each request, so that no one request takes long.
+LOOKS = 4
+ELITE_RADIUS = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,195 +74,170 @@ class APOSMM(MultistartMethod):
 
 
 class Asynchronous(Multistart):
+    """A free worker gets, in this order: what sampling and the background are owed; a point that a promising run
+    needs; the first point of a new run; a guess for one of the best runs; a sample.
+    """
+
     def __init__(self, method: APOSMM, context: Context, state: dict[str, Any] | None) -> None:
         super().__init__(method, context, state)
-        self.method, n = method, context.domain.n
+        self.method = method
         self._critical = CriticalRadius(context, self.space)
-        self._initial = P["first"] * n if method.initial_samples is None else method.initial_samples
-        self._cap = method.max_active_runs or math.inf
+        self._initial = INITIAL_SAMPLES * context.domain.n if method.initial_samples is None else method.initial_samples
         self._given = deque([context.start_request()] if context.has_x0 else [])
         self._given += given_requests(context, method.starts or (), "starts", "start")
-        self._chosen: deque[int] = deque()
-        self._urgent: list[tuple[float, float, int]] = []
-        self._later: list[tuple[float, float, int]] = []
-        self._queued: set[int] = set()
-        self._keen: dict[int, Descent] = {}
-        self._owed_samples = self._owed_later = 0.0
-        self.starts.load(self._earlier_rows())
+        self._chosen: deque[int] = deque()  # the rows of those, which start runs whatever lies near
+        self._agenda = Agenda(context, self.space, self.found)
+        self._elite = Elite(context)
+        #: A focused sample lies among closer neighbours, so it is judged at this share of the critical radius.
+        self._shrunk: dict[int, float] = {}
+        self._guesses: set[Request] = set()
+        self._owed_samples = self._owed_background = self._owed_focus = 0.0
+        self._looks = 0
+        samples = np.flatnonzero(context.points.run < 0)
+        self._elite.load(samples)
+        for place, found in enumerate(self.found.distinct()):
+            self._elite.follow(-1 - place, found.row)
+        self.starts.load(np.concatenate([samples, self._ends_of_runs()]))
         for descent in self.active.values():
-            self._queue(descent)
+            self._agenda.enter(descent, promising=False)
 
-    def _earlier_rows(self) -> Array:
+    def _ends_of_runs(self) -> Array:
+        """The best row of each earlier run, from which another goes on if the saved state does not cover it."""
         points = self.context.points
-        local = np.flatnonzero(points.run >= 0)
-        local = local[np.lexsort((points.f[local], points.violation[local]))]
-        ends = local[np.unique(points.run[local], return_index=True)[1]]
-        return np.concatenate([np.flatnonzero(points.run < 0), ends])
-
-    @property
-    def radius(self) -> float:
-        return self.method.radius_factor * self._critical(self.samples, P["sigma"])
+        rows = np.flatnonzero(points.run >= 0)
+        rows = rows[np.lexsort((points.f[rows], points.violation[rows]))]
+        return rows[np.unique(points.run[rows], return_index=True)[1]]
 
     def propose(self, count: int) -> list[Request]:
-        for row in self.new_rows():
-            self.starts.add(row)
+        self._take_in()
+        self._looks = LOOKS * count
         requests = [self._given.popleft() for _ in range(min(count, len(self._given)))]
-        requests += self.found.propose(count - len(requests))
         requests += self.filler(min(int(self._owed_samples), count - len(requests)))
-        room = count - len(requests)
-        later = self._serve(self._later, min(int(self._owed_later), room))
-        self._owed_later = min(self._owed_later - len(later) + P["back"] * count, 1 + P["back"] * count)
-        local = later + self._serve(self._urgent, room - len(later))
-        looks = P["looks"] * count
-        while len(local) < room and looks and (looked := self._start_run(looks)):
-            looks -= looked
-            local += self._serve(self._urgent, room - len(local))
-        local += self._speculate(room - len(local))
-        self._owed_samples += len(local) * P["share"] / (1 - P["share"])
-        requests += local
+        background = self._descend(min(int(self._owed_background), count - len(requests)), promising=False)
+        requests += background
+        requests += self._descend(count - len(requests), promising=True)
         requests += self.found.propose(count - len(requests))
+        requests += self._speculate(count - len(requests))
+        self._owed_samples += SAMPLE_SHARE * count
         requests += self.filler(count - len(requests))
-        return requests or self._wind_up(count)
-
-    def _wind_up(self, count: int) -> list[Request]:
-        """With no sample left to draw, nothing has to wait its turn."""
-        while not self.finished:
-            requests = self.found.propose(count) or self._serve(self._urgent, count) or self._serve(self._later, count)
-            if requests or not (self._start_run(1) or self.found.busy):
-                return requests
-        return []
+        earned = BACKGROUND_SHARE * count
+        self._owed_background = min(self._owed_background - len(background), 1.0) + earned
+        if len(requests) < count:  # a finite space has no sample left, so nothing has to wait its turn
+            self._looks = 2 * len(self.context.points)
+            requests += self._descend(count - len(requests), promising=False)
+            requests += self._descend(count - len(requests), promising=True)
+            requests += self.found.propose(count - len(requests))
+        return requests
 
     def filler(self, count: int) -> list[Request]:
-        requests = self.sample(count)
-        self._owed_samples = max(self._owed_samples - len(requests), 0.0)
+        requests: list[Request] = []
+        for _ in range(count):
+            self._owed_focus = min(self._owed_focus, 1.0) + FOCUS_SHARE
+            due = self._owed_focus >= 1 and self.samples >= self._initial and not self.sampler.walking
+            if due and (drawn := self._elite.draw()):
+                self._owed_focus -= 1
+                requests.append(Request(drawn[0], "focus", tag=drawn[1]))
+            else:
+                requests += self.sample(1)
+        self._owed_samples = max(self._owed_samples - count, 0.0)
         return requests
 
-    def _serve(self, queue: list[tuple[float, float, int]], count: int) -> list[Request]:
-        requests: list[Request] = []
-        while queue and len(requests) < count:
-            number = heapq.heappop(queue)[2]
-            self._queued.discard(number)
-            descent = self.active.get(number)
-            if descent is None or self._merge(descent):
+    def observe(self, request: Request, row: int) -> None:
+        if request.run < 0 and request.origin == "focus":
+            self._shrunk[row] = request.tag
+        elif request.run < 0 and request.origin == "start" and self.context.points.violation[row] < np.inf:
+            self._chosen.append(row)
+        guessed = request in self._guesses
+        self._guesses.discard(request)
+        if descent := self.deliver(request, row):
+            if not guessed:
+                self._agenda.note_result(descent)
+            self._agenda.queue(descent)
+            self._elite.follow(request.run, descent.run.center)
+
+    def retire(self, descent: Descent) -> None:
+        super().retire(descent)
+        self._agenda.leave(descent)
+
+    def _take_in(self) -> None:
+        """Every new point may start a run some day. One that a run asked for waits while that run is near."""
+        runs = self.context.points.run
+        for row in self.new_rows():
+            if descent := self.active.get(int(runs[row])):
+                self.starts.set_aside(row, self.space.between(row, descent.run.center))
                 continue
-            asked = count - len(requests)
-            needed = self.advance(descent, asked)
-            requests += needed
-            if len(needed) == asked and number in self.active and not descent.out == 1:
-                self._queue(descent)
-            elif len(needed) == asked and number in self.active:
-                self._queue(descent)
+            self.starts.add(row)
+            if runs[row] < 0 and row not in self._shrunk:
+                self._elite.add(row)
+        self._radius = self.method.radius_factor * self._critical(self.samples, SIGMA)
+
+    def _descend(self, count: int, *, promising: bool) -> list[Request]:
+        """The points that runs need, the best run first; then those of new runs."""
+        requests: list[Request] = []
+        while len(requests) < count:
+            descent = self._agenda.next(promising=promising)
+            if descent is None:
+                if not self._start_run(promising):
+                    break
+            elif (distance := self._agenda.merge(descent, MERGE_RADIUS * self._radius)) is not None:
+                self._drop(descent, distance)
+            else:
+                requests += self.advance(descent, count - len(requests))
+                if len(requests) == count and not descent.run.end:
+                    self._agenda.queue(descent)  # it may need more
         return requests
+
+    def _drop(self, descent: Descent, distance: float) -> None:
+        """Stop a merged run. Should it have been in a basin of its own, a smaller radius will start it again."""
+        del self.active[descent.run.number]
+        self._agenda.leave(descent)
+        self._elite.follow(descent.run.number, None)
+        self.spent.discard(descent.run.center)
+        self.starts.set_aside(descent.run.center, min(distance, self._radius))
 
     def _speculate(self, count: int) -> list[Request]:
         requests: list[Request] = []
-        if count:
-            rank = self.context.points.rank
-            for descent in sorted(self._keen.values(), key=lambda each: rank(each.run.center))[: P["spec"]]:
-                if len(requests) < count and descent.run.number not in self._queued:
-                    more = descent.run.speculate(count - len(requests))
-                    descent.out += len(more)
-                    requests += more
+        for descent in self._agenda.leading(SPECULATORS) if count else ():
+            if len(requests) < count and descent.run.radius > POLISHING:
+                requests += descent.run.speculate(count - len(requests))
+        self._guesses.update(requests)
         return requests
 
-    def _queue(self, descent: Descent) -> None:
-        run = descent.run
-        if run.number in self._queued:
-            return
-        self._queued.add(run.number)
-        keen = self._promising(descent)
-        if keen:
-            self._keen[run.number] = descent
-        else:
-            self._keen.pop(run.number, None)
-        heapq.heappush(self._urgent if keen else self._later, (*self.context.points.rank(run.center), run.number))
-
-    def _promising(self, descent: Descent) -> bool:
-        points, trail = self.context.points, descent.trail
-        violation, f = points.rank(descent.run.center)
-        if len(trail) < P["window"] * (self.context.domain.n + 1) or violation > 0:
-            return True
-        assert points.best is not None
-        return f - P["hope"] * abs(trail[0] - f) - 3 * self.context.noise.at(f) <= points.f[points.best]
-
-    def _start_run(self, looks: int) -> int:
-        """Examine up to `looks` points, until one starts a run. Gives the number examined."""
-        if len(self.active) >= self._cap:
-            return 0
-        radius = self.radius
-        if self._chosen:
+    def _start_run(self, elite_only: bool) -> bool:
+        if len(self.active) >= (self.method.max_active_runs or math.inf):
+            return False
+        while self._chosen:
             if (row := self._chosen.popleft()) not in self.spent:
-                self._queue(self.begin(row, min(P["r0"] * radius, P["rmax"])))
-            return 1
-        if self.samples < self._initial and not self._sampler.used_up:
-            return 0
-        for look in range(looks):
-            if self.starts.peek(radius) is None:
-                return look
+                self._agenda.enter(self.begin(row, min(FIRST_RADIUS * self._radius, LARGEST_RADIUS)), promising=True)
+                return True
+        while self._looks and (self.samples >= self._initial or self.sampler.used_up):
+            best = self.starts.peek(self._radius)
+            if best is None or not ((elite := self._elite.admits(best)) or not elite_only):
+                break
+            self._looks -= 1
             row = self.starts.pop()
-            distance = self._obstacle(row, radius)
-            if distance > radius:
-                self._queue(self.begin(row, min(P["r0"] * radius, P["rmax"])))
-                return look + 1
+            shrunk = self._shrunk.get(row, 1.0) * (ELITE_RADIUS if elite else 1)
+            distance = self._obstacle(row, shrunk * self._radius) / shrunk
+            if distance > self._radius:
+                first = min(FIRST_RADIUS * shrunk * self._radius, LARGEST_RADIUS)
+                self._agenda.enter(self.begin(row, first), promising=elite)
+                return True
             self.starts.set_aside(row, distance)
-        return looks
+        return False
 
     def _obstacle(self, row: int, radius: float) -> float:
-        """The distance to something that rules out a run from `row` while within the radius; 0 rules it out for good."""
-        context, method = self.context, self.method
-        points, domain = context.points, context.domain
-        if row in self.spent:
+        """The distance to what rules out a run from `row`: more than `radius` if nothing does, 0 if it is for good."""
+        method, points, domain = self.method, self.context.points, self.context.domain
+        if row in self.spent or (method.minimum_distance and self.found.nearest(row)[1] < method.minimum_distance):
             return 0.0
-        home = self.active.get(int(points.run[row]))
-        if home and (distance := self.space.between(row, home.run.center)) <= radius:
-            return distance
         if method.bound_distance:
             room = np.minimum(points.z[row] - domain.lower, domain.upper - points.z[row])
             if (room[~domain.discrete] < method.bound_distance).any():
                 return 0.0
-        if method.minimum_distance and self.found.nearest(row)[1] < method.minimum_distance:
-            return 0.0
-        f = float(points.f[row])
-        if (distance := self.found.nearest(row, f + 4 * context.noise.at(f))[1]) <= radius:
+        own = self.active.get(int(points.run[row]))
+        if own and (distance := self.space.between(row, own.run.center)) <= radius:
             return distance
+        if level := self.context.noise.at(f := float(points.f[row])):  # a lucky draw beside a minimum is no new basin
+            if (distance := self.found.nearest(row, f + 2 * NOISE_LEVELS * level)[1]) <= radius:
+                return distance
         return self.starts.to_better(row, radius)
-
-    def _merge(self, descent: Descent) -> bool:
-        run, points = descent.run, self.context.points
-        row = run.center
-        violation, f = points.rank(row)
-        reach = min(P["merge"] * self.radius, P["reach"] * run.radius)
-        minimum, distance = self.found.nearest(row, f + 3 * self.context.noise.at(f) if violation == 0 else math.inf)
-        if minimum and distance <= reach:
-            minimum.found.runs += descent.runs
-        else:
-            others = [each for each in self.active.values() if each is not descent]
-            if not others:
-                return False
-            distances = self.space.distances(row, [each.run.center for each in others])
-            for index in np.flatnonzero(distances <= reach):
-                if points.rank(others[index].run.center) <= (violation, f):
-                    others[index].runs += descent.runs
-                    distance = float(distances[index])
-                    break
-            else:
-                return False
-        del self.active[run.number]
-        self._keen.pop(run.number, None)
-        self.spent.discard(row)
-        self.starts.set_aside(row, distance)
-        return True
-
-    def retire(self, descent: Descent) -> None:
-        super().retire(descent)
-        self._keen.pop(descent.run.number, None)
-
-    def observe(self, request: Request, row: int) -> None:
-        points = self.context.points
-        if request.run < 0 and request.origin == "start" and points.violation[row] < np.inf:
-            self._chosen.append(row)
-        if descent := self.deliver(request, row):
-            descent.trail.append(float(points.f[descent.run.center]))
-            if len(descent.trail) > P["window"] * (self.context.domain.n + 1):
-                descent.trail.popleft()
-            self._queue(descent)

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from popas.local import choice
 from popas.local.run import LocalMethod, Run
 from popas.multistart.distance import Space
-from popas.multistart.minima import Minima
+from popas.multistart.minima import RIDGE, Minima
 from popas.multistart.sampler import DESIGNS, Sampler
 from popas.multistart.starts import Starts
 from popas.problem.errors import InputError, check_choice, check_count
@@ -73,9 +72,6 @@ class Descent:
     run: Run
     #: The runs that it stands for: itself, and those merged into it.
     runs: int = 1
-    #: f at its centre after each of its latest results.
-    trail: deque[float] = field(default_factory=deque)
-    out: int = 0
 
 
 class Multistart(Search):
@@ -91,8 +87,8 @@ class Multistart(Search):
         self.spent: set[int] = set()
         self.samples = int(np.count_nonzero(points.visible & (points.run < 0)))
         self.numbered = int(points.run.max(initial=-1)) + 1
-        self._sampler = Sampler(context.domain, context.start, method.design, context.seed)
-        self._sampler.resume(max(self.samples, state["position"] if state else 0))
+        self.sampler = Sampler(context.domain, context.start, method.design, context.seed)
+        self.sampler.resume(state["position"] if state else self.samples)
         self._seen = len(points)
         #: The run that ended at the best minimum, kept for its report.
         self._champion: Run | None = None
@@ -100,7 +96,7 @@ class Multistart(Search):
             self._restore(state)
 
     def sample(self, count: int) -> list[Request]:
-        draws = (self._sampler.draw() for _ in range(count))
+        draws = (self.sampler.draw() for _ in range(count))
         return [Request(z, "sample") for z in draws if z is not None]
 
     def new_rows(self) -> range:
@@ -121,21 +117,18 @@ class Multistart(Search):
         """The points that a run needs next. If it has ended, it is retired."""
         run = descent.run
         requests = [] if run.end else run.propose(count)
-        descent.out += len(requests)
         if run.end:
             self.retire(descent)
         return requests
 
     def deliver(self, request: Request, row: int) -> Descent | None:
         """Hand a result to whatever asked for it. Gives the run, if one did and it is still going."""
-        if request.run < 0:
-            if request.origin == "ridge":
-                self.found.observe(request, row)
+        if request.origin == RIDGE:
+            self.found.observe(request, row)
             return None
         descent = self.active.get(request.run)
         if descent is None:
             return None
-        descent.out -= 1
         descent.run.observe(request, row)
         if descent.run.end:
             self.retire(descent)
@@ -147,6 +140,7 @@ class Multistart(Search):
         del self.active[run.number]
         self.spent.add(int(run.center))
         found = dataclasses.replace(run.found(), runs=descent.runs)
+        found.row = int(found.row)
         if run.end and run.end.at_minimum and self.context.points.violation[found.row] == 0:
             self.spent.add(int(found.row))
             self.found.add(found)
@@ -195,7 +189,7 @@ class Multistart(Search):
 
     def state(self) -> dict[str, Any]:
         return {
-            "position": self._sampler.position,
+            "position": self.sampler.position,
             "numbered": self.numbered,
             "active": [[number, each.runs, each.run.state()] for number, each in self.active.items()],
             "champion": self._champion and [self._champion.number, self._champion.state()],

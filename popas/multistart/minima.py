@@ -20,6 +20,8 @@ RIDGE_SHARES = (0.5, 0.25, 0.1, 0.75)
 # A ridge stands this many standard errors above the worse minimum: one false ridge in a thousand looks.
 RIDGE_ERRORS = 3.5
 ROUNDING = 1e-12
+# The origin of such a look.
+RIDGE = "ridge"
 
 
 @dataclasses.dataclass(eq=False)
@@ -53,6 +55,8 @@ class Minima:
         self._same = max(SAME, SAME_TOLERANCES * tolerance)
         self._all: list[Minimum] = []
         self._rows, self._f = Column((), int), Column()  # of each in `_all`
+        #: Each by its row.
+        self.at: dict[int, Minimum] = {}
         self._due: list[Comparison] = []
         #: How many are distinct beyond doubt.
         self.count = 0
@@ -79,6 +83,9 @@ class Minima:
         return (self._all[index], float(distances[index])) if distances[index] < np.inf else (None, math.inf)
 
     def add(self, found: Found) -> None:
+        if found.row in self.at:
+            self.at[found.row].found.runs += found.runs
+            return
         new, f = Minimum(found), self.value(found)
         neighbours = dict([self.nearest(found.row), self.nearest(found.row, f)])
         self._enter(new)
@@ -109,10 +116,10 @@ class Minima:
         while self._due and len(requests) < count:
             comparison = self._due.pop()
             start, end = z[comparison.worse.found.row], z[comparison.better.found.row]
-            between = self._context.domain.snap(start + RIDGE_SHARES[comparison.looks] * (end - start))
-            if self._context.domain.known is not None:
-                between = self._context.domain.project(between, start)  # type: ignore[assignment]
-            requests.append(Request(between, "ridge", tag=comparison))
+            between = self._context.domain.project(start + RIDGE_SHARES[comparison.looks] * (end - start), start)
+            assert between is not None
+            run = int(self._context.points.run[comparison.newer.found.row])
+            requests.append(Request(between, RIDGE, run, comparison))
         return requests
 
     def observe(self, request: Request, row: int) -> None:
@@ -134,6 +141,7 @@ class Minima:
 
     def _enter(self, minimum: Minimum) -> None:
         self._all.append(minimum)
+        self.at[minimum.found.row] = minimum
         self._rows.append(minimum.found.row)
         self._f.append(self.value(minimum.found))
         self.count += 1
@@ -145,7 +153,7 @@ class Minima:
 
     def _merge(self, worse: Minimum, better: Minimum) -> None:
         index = self._all.index(worse)
-        del self._all[index]
+        del self._all[index], self.at[worse.found.row]
         self._rows, self._f = (Column.of(np.delete(column.values, index)) for column in (self._rows, self._f))
         self.count -= not worse.doubts
         worse.merged = better

@@ -8,6 +8,7 @@ import numpy as np
 
 from popas.multistart.base import Multistart, MultistartMethod
 from popas.multistart.distance import textbook_radius
+from popas.multistart.minima import RIDGE
 from popas.problem.errors import InputError, check_count, check_positive
 from popas.search import Context, Request, Search
 
@@ -90,7 +91,7 @@ class Batches(Multistart):
                     self.starts.set_aside(row, distance)
 
     def observe(self, request: Request, row: int) -> None:
-        self._samples_out -= request.run < 0 and request.origin != "ridge"
+        self._samples_out -= request.run < 0 and request.origin != RIDGE
         if self.deliver(request, row):
             self._ready.append(request.run)
 

@@ -38,6 +38,10 @@ class Sampler:
         self._size = math.prod(self._counts) if finite else math.inf
 
     @property
+    def walking(self) -> bool:
+        return self.position >= self._size
+
+    @property
     def used_up(self) -> bool:
         return self.position >= 2 * self._size
 
@@ -72,7 +76,7 @@ class Sampler:
 
     def draw(self) -> Array | None:
         """The next point, or None once the stream is used up."""
-        if self.position >= self._size:
+        if self.walking:
             return self._walk()
         known = self._domain.known
         for _ in range(

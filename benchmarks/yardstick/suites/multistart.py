@@ -5,6 +5,8 @@ import contextlib
 import functools
 import io
 import math
+import queue
+import threading
 from unittest import mock
 
 import numpy as np
@@ -136,7 +138,22 @@ class SimulatedManager:
         return None, {"libE_info": {"H_rows": told["sim_id"]}}, told
 
 
+class Channel(queue.SimpleQueue):
+    def close(self):
+        pass
+
+    join_thread = close
+
+
+def end_thread(local_run):
+    local_run.comm_queue.put(None)  # which its objective cannot read
+    local_run.child_can_read.set()
+    local_run.close()
+
+
 def libensemble_aposmm(referee):
+    """Its local runs are threads here, not processes. They ask for the same points, in half the CPU time."""
+    from libensemble.gen_funcs import aposmm_localopt_support as support
     from libensemble.gen_funcs import persistent_aposmm
 
     n, workers = referee.case.n, referee.workers
@@ -154,7 +171,12 @@ def libensemble_aposmm(referee):
     }
     shared = {"rand_stream": np.random.default_rng(referee.seed), "nworkers": workers + 1}
     manager = functools.partial(SimulatedManager, referee)
-    with mock.patch.object(persistent_aposmm, "PersistentSupport", manager), contextlib.redirect_stdout(io.StringIO()):
+    with (
+        mock.patch.object(persistent_aposmm, "PersistentSupport", manager),
+        mock.patch.multiple(support, Process=threading.Thread, Event=threading.Event, Queue=Channel),
+        mock.patch.object(support.LocalOptInterfacer, "destroy", end_thread),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
         persistent_aposmm.aposmm(np.zeros(0, out), shared, {"user": user, "out": out}, {"comm": None})
 
 

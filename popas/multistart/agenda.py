@@ -1,0 +1,106 @@
+"""Which local runs go first, which are paused, and which are bound for a minimum that is taken."""
+
+import heapq
+import math
+from collections import deque
+
+from popas.multistart.base import Descent
+from popas.multistart.distance import Space
+from popas.multistart.minima import Minima
+from popas.search import Context
+
+# A run's pace is its decrease over this many results for each of n + 1.
+WINDOW = 2
+# It is promising while this many more such decreases would bring it level with the best point.
+HOPE = 3.0
+FORECAST = 0.3
+# Values this many noise levels apart may be the same.
+NOISE_LEVELS = 3.0
+# A run merges into a better one, or a minimum, that lies within this many of its own steps.
+REACH = 4.0
+
+
+class Agenda:
+    """Two queues of runs that may have points to propose, best first: the promising ones, and the rest."""
+
+    def __init__(self, context: Context, space: Space, minima: Minima) -> None:
+        self._context, self._space, self._minima = context, space, minima
+        self._queues: dict[bool, list[tuple[float, float, int, Descent]]] = {True: [], False: []}
+        self._queued: set[Descent] = set()
+        self._promising: dict[Descent, None] = {}
+        self._trails: dict[Descent, deque[float]] = {}
+        self._seats: dict[Descent, int] = {}  # where each run stood when it was last checked for a merger
+        self._seated: dict[int, Descent] = {}
+
+    def enter(self, descent: Descent, *, promising: bool) -> None:
+        """A run that is not promising at the outset becomes so by its pace."""
+        window = WINDOW * (self._context.domain.n + 1)
+        self._trails[descent] = deque([math.inf if promising else self._value(descent)], maxlen=window)
+        self.queue(descent)
+
+    def leave(self, descent: Descent) -> None:
+        self._promising.pop(descent, None)
+        self._trails.pop(descent, None)
+        self._seated.pop(self._seats.pop(descent, -1), None)
+
+    def note_result(self, descent: Descent) -> None:
+        self._trails[descent].append(self._value(descent))
+
+    def queue(self, descent: Descent) -> None:
+        if descent in self._queued:
+            return
+        self._queued.add(descent)
+        if promising := self._may_win(descent):
+            self._promising[descent] = None
+        else:
+            self._promising.pop(descent, None)
+        rank = self._context.points.rank(descent.run.center)
+        heapq.heappush(self._queues[promising], (*rank, descent.run.number, descent))
+
+    def next(self, *, promising: bool) -> Descent | None:
+        queue = self._queues[promising]
+        while queue:
+            self._queued.remove(descent := heapq.heappop(queue)[3])
+            if descent in self._trails:
+                return descent
+        return None
+
+    def leading(self, count: int) -> list[Descent]:
+        """The best promising runs that have all they need under way."""
+        waiting = (descent for descent in self._promising if descent not in self._queued)
+        return heapq.nsmallest(count, waiting, key=lambda descent: self._context.points.rank(descent.run.center))
+
+    def _value(self, descent: Descent) -> float:
+        return float(self._context.points.f[descent.run.center])
+
+    def _may_win(self, descent: Descent) -> bool:
+        points, f = self._context.points, self._value(descent)
+        assert points.best is not None
+        if points.violation[points.best] > 0:
+            return True
+        pace = abs(self._trails[descent][0] - f)
+        if FORECAST and (forecast := descent.run.forecast()):
+            trail = self._trails[descent]
+            pace = min(pace, abs(f - forecast[1]) + FORECAST * abs(trail[-min(2, len(trail))] - f))
+        return bool(f - HOPE * pace - NOISE_LEVELS * self._context.noise.at(f) <= points.f[points.best])
+
+    def merge(self, descent: Descent, limit: float) -> float | None:
+        """If a better run or a minimum is near, and within `limit`, credit the run to it and give the distance."""
+        points, row = self._context.points, descent.run.center
+        if self._seats.get(descent) == row:
+            return None
+        self._seated.pop(self._seats.pop(descent, -1), None)
+        violation, f = points.rank(row)
+        near = set(self._space.within(row, min(limit, REACH * descent.run.radius)).tolist())
+        ceiling = f + NOISE_LEVELS * self._context.noise.at(f) if violation == 0 else math.inf
+        for other in sorted(near & self._minima.at.keys()):
+            found = self._minima.at[other].found
+            if self._minima.value(found) <= ceiling:
+                found.runs += descent.runs
+                return self._space.between(row, other)
+        for other in sorted(near & self._seated.keys()):
+            if points.rank(other) <= (violation, f):
+                self._seated[other].runs += descent.runs
+                return self._space.between(row, other)
+        self._seats[descent], self._seated[row] = row, descent
+        return None

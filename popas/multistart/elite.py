@@ -1,0 +1,74 @@
+"""The best samples so far, and samples drawn around them."""
+
+import bisect
+import math
+
+import numpy as np
+
+from popas.multistart.sampler import Sampler
+from popas.problem.arrays import Array
+from popas.search import Context
+
+# Of N samples, the best LEAST + PER_ROOT √N are the elite.
+LEAST = 5
+PER_ROOT = 1.0
+# A focused sample is drawn around one of this many best, the k-th with a chance that falls like 1/k.
+ANCHORS = 10
+RUN_SHARE = 0.7
+CROWD = 8.0
+# It comes from a copy of the domain, shrunk towards that point by a log-uniform factor between these.
+# In few dimensions the factor goes lower, to the spacing of the samples.
+SHRINK = (0.25, 0.8)
+
+
+class Elite:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._best: list[tuple[float, float, int]] = []  # (violation, f, row), sorted
+        self._count = 0
+        self._ends: dict[int, tuple[float, float, int]] = {}  # the same for the centres of the best runs, by number
+        self._sampler = Sampler(context.domain, context.start, "uniform", int(context.rng.integers(2**63)))
+
+    @property
+    def _size(self) -> int:
+        return int(LEAST + PER_ROOT * math.sqrt(self._count))
+
+    def load(self, rows: Array) -> None:
+        points, self._count = self._context.points, len(rows)
+        rows = rows[np.lexsort((points.f[rows], points.violation[rows]))[: 4 * self._size]]
+        self._best = [(*points.rank(row), row) for row in rows.tolist() if points.violation[row] < np.inf]
+
+    def add(self, row: int) -> None:
+        self._count += 1
+        if (rank := self._context.points.rank(row))[0] < math.inf:
+            bisect.insort(self._best, (*rank, row))
+            del self._best[4 * self._size :]  # the rest would not make the elite as it grows
+
+    def follow(self, number: int, row: int | None) -> None:
+        """Note where a run stands, or with None that it has merged into another."""
+        self._ends.pop(number, None)
+        if row is not None:
+            self._ends[number] = (*self._context.points.rank(row), row)
+            if len(self._ends) > 2 * ANCHORS:
+                del self._ends[max(self._ends, key=self._ends.__getitem__)]
+
+    def admits(self, row: int) -> bool:
+        """Whether a row is as good as the elite."""
+        return len(self._best) < self._size or self._context.points.rank(row) <= self._best[self._size - 1][:2]
+
+    def draw(self) -> tuple[Array, float] | None:
+        """A focused sample, and the factor by which the domain was shrunk for it."""
+        if not self._best or (far := self._sampler.draw()) is None:
+            return None
+        domain, rng = self._context.domain, self._context.rng
+        anchors = sorted(self._ends.values()) if self._ends and rng.random() < RUN_SHARE else self._best
+        place = int((min(len(anchors), ANCHORS) + 1) ** rng.random()) - 1
+        anchor = self._context.points.z[anchors[place][2]]
+        least = min(SHRINK[0], self._count ** (-1 / domain.n))
+        factor = least * (SHRINK[1] / least) ** rng.random()
+        z = anchor + factor * (far - anchor)
+        if domain.discrete.any():  # a category cannot be shrunk, so it changes less often
+            z = np.where(domain.categorical, np.where(rng.random(domain.n) < factor, far, anchor), z)
+        inside = domain.project(z, anchor)
+        assert inside is not None
+        return inside, min(factor * CROWD ** (1 / domain.n), 1.0)
