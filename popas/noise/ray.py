@@ -91,7 +91,7 @@ class Ray:
             bad = np.array([not site.problem.allows(point) for point in points])
             if not bad.any():
                 values = site.values(points)
-                bad = ~(np.abs(values) / WILD <= self.ceiling).all(axis=1)
+                bad |= ~(np.abs(values) / WILD <= self.ceiling).all(axis=1)
                 if not bad.any():
                     return formula, h, values
             for t in offsets[bad] if attempt else ():

@@ -15,6 +15,8 @@ FORWARD = SCHEMES["forward"][0]
 # One probe in this many spends a third point on the curvature, after the first few, which all do.
 REFRESH = 5
 FIRST = 2
+# So do those after a curvature this many times less than the mean.
+STALE = 2.0
 # That point is at least this many difference steps away, so that the noise is a small part of what it shows.
 FAR = 10.0
 # The weight of a new curvature in the running mean.
@@ -53,7 +55,7 @@ class Directional(Rule):
             line = [near]
             if self.visits[kind] < FIRST or self.visits[kind] % REFRESH == 0 or not known:
                 far = (near - z) * max(2.0, min(max(FAR * mu, self.pace), walk.widest) / mu)
-                line += [end for end in (z - far, z + far) if walk.context.domain.contains(end)][:1]
+                line.append(z - far if walk.context.domain.contains(z - far) else walk.project(z + far))
             self.visits[kind] += 1
             places[kind] = list(range(len(points), len(points) + len(line)))
             points += line
@@ -68,18 +70,24 @@ class Directional(Rule):
             if not mu or np.isnan(probe.f[[0, near]]).any():
                 continue
             slope, known = (probe.f[near] - probe.f[0]) / mu, self.curvature[kind]
-            if far and np.isfinite(probe.f[far[0]]):
-                t = float((probe.z[far[0]] - probe.z[0]) @ chord) / mu
+            t = float((probe.z[far[0]] - probe.z[0]) @ chord) / mu if far else 0.0
+            if abs(t) > 1.5 * mu and np.isfinite(probe.f[far[0]]):
                 bend = 2 * ((probe.f[far[0]] - probe.f[0]) / t - slope) / (t - mu)
-                # On a straight line the curvature is taken to be that which gives a step of ten radii.
-                seen = max(abs(bend), abs(slope) / self.walk.radius * 0.1, 4 * self.walk.noise() / abs(t * (t - mu)))
+                # It counts as no less than the noise could hide, nor than gives a step well beyond the longest.
+                seen = max(abs(bend), abs(slope) / (10 * self._longest), 4 * self.walk.noise() / abs(t * (t - mu)))
                 self.curvature[kind] = known + RENEWAL * (seen - known) if known else seen
+                if seen < known / STALE:
+                    self.visits[kind] = 0
             slopes[kind] = slope * chord / mu
         return slopes
 
-    def _limit(self, move: Array) -> Array:
+    @property
+    def _longest(self) -> float:
         """A curvature is trusted for no more than a few times the steps that measured it."""
-        length, most = norm(move), max(self.walk.radius, 3 * self.pace)
+        return max(self.walk.radius, 3 * self.pace)
+
+    def _limit(self, move: Array) -> Array:
+        length, most = norm(move), self._longest
         self.pace += RENEWAL * (min(length, most) - self.pace)
         return move if length <= most else move * (most / length)
 
@@ -186,7 +194,7 @@ class Coordinates(Directional):
 
     def _move(self, probe: Probe, slopes: dict[int, Array]) -> Array:
         moves, gains = coordinate_moves(self.walk, np.sum(list(slopes.values()), axis=0), self.curvature)
-        axis = gains.argmax()
+        axis = int(gains.argmax())
         # Moves made since the slope was taken may have gone the same way, if the variables are coupled.
         crowding = 1 + (self.walk.steps - probe.steps) / 2
         return self.walk.z + self._limit(np.eye(1, self.walk.n, axis)[0] * moves[axis] / crowding)

@@ -31,7 +31,7 @@ class Gain(Part):
     def __init__(self, walk: Walk, given: Step) -> None:
         self.walk, self.given = walk, given
         self.anchors = np.array([walk.z, walk.z])
-        self.reaches = [walk.radius, 0.0]
+        self.reaches = [walk.span, 0.0]
         #: sqrt(Σ|g|²), and the number of its terms.
         self.sizes, self.counts = [0.0, 0.0], [0, 0]
         self.due = FIRST_WINDOW

@@ -169,10 +169,12 @@ class Descent(Part, Search):
     def _enqueue(self, probe: Probe, origin: str, *, first: bool = False) -> None:
         probe.base, probe.steps = self.walk.z, -1 if first else self.walk.steps
         probe.rows = np.full(len(probe.points), -1)
+        # Without noise a seed would only hide from the bank that a point is known. A batch was asked for, though.
+        seeded = not self.walk.rounding or len(set(probe.seeds or ())) > 1
         requests = []
         for index, z in enumerate(probe.points):
             request = self.context.start_request() if z is self.context.start else Request(z, origin)
-            request.tag, request.seed = (probe, index), probe.seeds[index] if probe.seeds else None
+            request.tag, request.seed = (probe, index), probe.seeds[index] if probe.seeds and seeded else None
             requests.append(request)
         self._queue.extendleft(reversed(requests)) if first else self._queue.extend(requests)
 
@@ -192,6 +194,7 @@ class Descent(Part, Search):
         rows = np.array(self._opened)
         sizes = np.abs(self.context.points.f[rows])
         if np.isfinite(sizes).sum() >= (OPENING if len(rows) < OPENING**3 else 1):
+            walk.first = float(min(sizes[np.isfinite(sizes) & (sizes > 0)], default=0.0))
             walk.visit(rows[sizes.argmin()])
             walk.visit(rows[np.isfinite(walk.values(rows))][0])
             walk.z = self.safe = self.anchor = self.context.points.z[walk.row].copy()

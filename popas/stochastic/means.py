@@ -80,6 +80,7 @@ class Means:
         if good.any():
             good[good] = ~wild(points.f[rows[good], None], WILD, floor=1.0)
         members = np.where(good, rows, -1)
+        stands: tuple[int, float | None]
         if 2 * good.sum() <= len(rows):
             values, stands = Values(np.full(1, np.inf), np.full(1, np.inf)), (int(rows[0]), None)
             members[:] = -1

@@ -11,9 +11,11 @@ from popas.differences.table import EPSILON
 from popas.problem.arrays import Array
 from popas.search import Context
 
-# A value this many times the size of recent ones is a failure in disguise. The step that led to it is undone.
-WILD = 1e8
+# A value this many times the size of the first and of recent ones is a failure in disguise.
+WILD = 1e12
 RECENT = 15
+# Past this share of the budget the noise is not measured again: what is left is for the answer.
+CLOSING = 0.85
 # Heavy noise needs differences wider than the first step.
 WIDEST = 5.0
 
@@ -66,7 +68,7 @@ class Probe:
 class Walk(Part):
     """Where the search stands, and what it knows of f there."""
 
-    saved = ("z", "steps", "row", "recent", "rounding")
+    saved = ("z", "steps", "row", "recent", "first", "rounding")
 
     def __init__(self, context: Context, radius: float) -> None:
         self.context, self.radius = context, radius
@@ -75,7 +77,9 @@ class Walk(Part):
         self.steps = 0
         #: The latest row near the iterate that did not fail; -1 before the first.
         self.row = -1
+        #: |f| at the last few such rows, and at the first.
         self.recent: list[float] = []
+        self.first = 0.0
         #: If f has no noise but rounding: that noise, relative to f. Otherwise 0.
         self.rounding = 0.0
 
@@ -95,6 +99,11 @@ class Walk(Part):
         return WIDEST * self.radius
 
     @property
+    def span(self) -> float:
+        """The length of a first step that moves every variable at once."""
+        return min(math.sqrt(self.n) * self.radius, self.widest)
+
+    @property
     def finest(self) -> float:
         """The shortest distance over which a difference still has some digits."""
         return 1e-10 * max(1.0, float(np.abs(self.z).max()))
@@ -102,7 +111,7 @@ class Walk(Part):
     def values(self, rows: Array) -> Array:
         """f at these rows, NaN where it failed or is wild."""
         f = self.context.points.f[rows]
-        size = sorted(self.recent)[len(self.recent) // 2] if self.recent else 0.0
+        size = max(self.first, sorted(self.recent)[len(self.recent) // 2]) if self.recent else 0.0
         return np.where(np.abs(f) / WILD < (max(size, EPSILON) if size else math.inf), f, np.nan)
 
     def visit(self, row: int) -> None:
@@ -114,7 +123,7 @@ class Walk(Part):
         noise, f = self.context.noise, float(self.context.points.f[self.row])
         if self.rounding:
             return self.rounding * abs(f)
-        if fresh:
+        if fresh and len(self.context.points) < CLOSING * (self.context.max_evals or math.inf):
             noise.check(self.row, f, self.radius / 100)
         return noise.at(f)
 

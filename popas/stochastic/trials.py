@@ -52,7 +52,7 @@ class Matyas(Trials):
 
     def __init__(self, walk: Walk) -> None:
         super().__init__(walk)
-        self.length = walk.radius
+        self.length = walk.span
 
     @property
     def stride(self) -> float:
