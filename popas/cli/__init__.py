@@ -1,5 +1,7 @@
 """The `popas` command."""
 
+import io
+import sys
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
@@ -50,4 +52,6 @@ def _popas(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="popas")

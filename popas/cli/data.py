@@ -1,5 +1,6 @@
 """`popas report`, `export`, `import` and `exclude`."""
 
+import codecs
 import itertools
 import re
 import sys
@@ -58,7 +59,8 @@ def export(
     """Write every evaluation as a table."""
     history = open_bank(existing_bank(path))
     if output is None:
-        tables.write_csv(history, sys.stdout)
+        tables.write_csv(history, codecs.getwriter("utf-8")(sys.stdout.buffer))  # whatever the locale
+        sys.stdout.flush()
         return
     check_suffix(output, ".csv", ".npy")
     if output.suffix.lower() == ".csv":
@@ -71,7 +73,7 @@ def export(
 
 def import_(
     sources: Annotated[
-        list[Path], typer.Argument(metavar="SOURCE...", help="CSV files, libEnsemble .npy files or banks.")
+        list[Path], typer.Argument(metavar="SOURCE", help="CSV files, libEnsemble .npy files or banks.")
     ],
     into: Annotated[
         Path, typer.Option(metavar="STUDY_OR_BANK", help="A study (.toml), or a bank, which may be new.")

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from popas.cli.common import DEFAULT_STUDY, StudyPath, note
-from popas.cli.launch import AUTO, declared_resources
+from popas.cli.launch import AUTO, declared_resources, rehearsal
 from popas.cli.study import Study
 from popas.command import Command
 from popas.command.jobscript import render
@@ -40,6 +40,7 @@ def jobscript(
     """Write a Slurm or PBS script that runs a study, and requeues itself until the study has finished."""
     opened = Study(study)
     arguments, path = opened.arguments(), Path(os.path.abspath(opened.path))
+    rehearsal(arguments).close()  # better to fail now than after a wait in the queue
     placed = bool(declared_resources(arguments["simulate"]))
     size = _size(arguments, mpi, nodes, tasks_per_node, threads, gpus_per_node)
     local = [] if size["mpi"] else ["--workers", AUTO if placed else str(size["tasks_per_node"])]

@@ -1,6 +1,7 @@
 """From a study to a call that every rank can make."""
 
 import contextlib
+import inspect
 import os
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import typer
 from popas.cli.common import note
 from popas.cli.study import Study
 from popas.command import Command, Resources
+from popas.optimizer import Optimizer
 from popas.problem.errors import InputError, LaunchError, PopasError
 from popas.workers import launcher
 
@@ -52,6 +54,12 @@ def prepare(path: Path, workers: str | None, aside: str | None = None) -> tuple[
             raise InputError(f'workers must be a number of processes or "{AUTO}", not {given!r}')
         arguments["workers"] = _capacity(arguments["simulate"])
     return arguments, world
+
+
+def rehearsal(arguments: dict[str, Any]) -> Optimizer:
+    """The study's search with no bank. Making it checks the problem against the method."""
+    wanted = inspect.signature(Optimizer).parameters.keys() - {"bank"}
+    return Optimizer(**{key: value for key, value in arguments.items() if key in wanted})
 
 
 def declared_resources(simulation: Any) -> list[Resources]:

@@ -1,6 +1,5 @@
 """`popas run`."""
 
-import inspect
 import os
 from typing import Annotated, Any
 
@@ -13,8 +12,8 @@ from popas.cli import launch, summary
 from popas.cli.common import DEFAULT_STUDY, StudyPath, brief, plural, say
 from popas.command import Command
 from popas.history import History
-from popas.optimizer import Optimizer
-from popas.problem.errors import BankError
+from popas.multistart.sample import Sample
+from popas.problem.errors import BankError, InputError
 from popas.problem.variables import Variables
 from popas.report import facts
 
@@ -55,9 +54,11 @@ def run(
 def _try_out(arguments: dict[str, Any], world: Any) -> None:
     bank, simulation = arguments["bank"], arguments["simulate"]
     earlier = _earlier_rows(arguments)
-    search = {key: value for key, value in arguments.items() if key in inspect.signature(Optimizer).parameters}
-    with Optimizer(**search | {"bank": None}) as optimizer:  # with the real budget, which the trial below lacks
+    with launch.rehearsal(arguments) as optimizer:
         say(f"Method: {optimizer._method.name}, on {plural(len(optimizer.history.names), 'variable')}.")
+        trials = optimizer.ask(1)
+    if not trials:
+        raise InputError("the study asks for no evaluation; raise max_evals")
     say(
         f"Bank: {brief(bank)}, " + ("new." if earlier is None else f"with {plural(len(earlier), 'row')} to go on from.")
     )
@@ -65,7 +66,7 @@ def _try_out(arguments: dict[str, Any], world: Any) -> None:
     if isinstance(simulation, Command) and isinstance(workers, int) and is_manager():
         say(simulation.placement(workers))
     with launch.passing_bank() as passing:
-        arguments.update(bank=passing, max_evals=1, progress=False, callback=None)
+        arguments.update(method=Sample(points=[trials[0].x]), noise=None, bank=passing, max_evals=1, progress=False)
         history = minimize(**arguments).history
     if history is not None and len(history):
         _show_trial(history)

@@ -14,6 +14,8 @@ from popas.problem.variables import Categorical, Real, Variable, Variables
 
 # Titles that only number the rows.
 COUNTERS = frozenset({"", "#", "row", "id", "index", "no", "no.", "sim_id", "eval_id", "%eval_id", "unnamed:_0"})
+# Records whose names also suit a variable, which is what they are taken for if they stand among the variables.
+TIMES = ("start", "end")
 # A table with these was written by popas. Its `f` is the objective, and an output only if there is no other.
 EXPORT_MARKS = frozenset({"status", "origin", "launch"})
 
@@ -79,7 +81,7 @@ class Columns:
             return Variables.read([Real()] * sum(stem(folded(title)) == "x" for title in titles))
         last = {"f"} if self.exported or not outputs else {folded(name) for name in outputs}
         end = next((column for column, title in enumerate(titles) if stem(folded(title)) in last), 0)
-        found = [column for column in range(end) if not self._is_bookkeeping(column)]
+        found = [column for column in range(end) if folded(titles[column]) in TIMES or not self._is_bookkeeping(column)]
         shuffled = self.exported and any(folded(title) in RECORDS for title in titles[:end])
         if not found or shuffled:
             raise InputError(

@@ -20,7 +20,8 @@ STATUS_WORDS = {word: index for index, word in enumerate(STATUSES)} | {
     **dict.fromkeys(("fail", "failure", "error", "crashed"), 1),
     "timed out": 2,
 }
-MAX_LAUNCHES = 100_000
+# Larger numbers are damage: a launch is kept for each number below the largest, and a time must make a date.
+MAX_LAUNCHES, MAX_TIME = 100_000, 1e11
 
 
 def read_points(sheet: Sheet, variables: Variables, columns: list[int]) -> Array:
@@ -110,6 +111,8 @@ def _record(sheet: Sheet, column: int, name: str, default: Array) -> Array:
         low, high = (0, MAX_LAUNCHES) if name == "launch" else (-1, min(np.iinfo(default.dtype).max, 2**53))
         if (bad := (values < low) | (values > high) | (values != np.rint(values))).any():
             raise sheet.error(int(bad.argmax()), column, f"which is not a whole number from {low} to {high}")
+    elif name != "violation" and (bad := np.abs(values) > MAX_TIME).any():
+        raise sheet.error(int(bad.argmax()), column, "which is not a time in seconds since 1970")
     return values
 
 

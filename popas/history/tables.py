@@ -6,7 +6,7 @@ The columns are `row`, the variables, `f`, the outputs, then RECORDS. `popas.exc
 import csv
 import os
 import re
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def to_csv(history: "History", path: str | os.PathLike[str]) -> None:
         write_csv(history, file)
 
 
-def write_csv(history: "History", file: TextIO) -> None:
+def write_csv(history: "History", file: Any) -> None:
     columns = flat_columns(_fields(history))
     writer = csv.writer(file)
     writer.writerow(map(guard, columns))

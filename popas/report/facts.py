@@ -63,7 +63,7 @@ def clock(history: History) -> tuple[Array, Array]:
 
 
 def time_unit(seconds: float) -> tuple[str, float]:
-    return next((unit for unit in UNITS if seconds >= 2 * unit[1]), UNITS[-1])
+    return next((unit for unit in UNITS if seconds >= unit[1]), UNITS[-1])
 
 
 def duration(seconds: float) -> str:

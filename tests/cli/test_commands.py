@@ -49,6 +49,11 @@ def test_a_dry_run_checks_the_bank_and_leaves_it_alone(study, popas_cli):
     assert Path("study.h5").read_bytes() == before
 
 
+def test_a_dry_run_evaluates_one_point_for_a_method_that_needs_many(study, popas_cli):
+    study('method = "sample-average"\nx0 = { a = 1, b = 0 }\nmax_evals = 500')
+    assert "objective = 0.25" in popas_cli("run", "--dry-run")
+
+
 def test_exit_statuses_tell_finished_from_unfinished_and_failed(study, popas_cli):
     study(SAMPLE)
     assert "stopped (out of time" in popas_cli("run", "--max-time", 0, status=75)
@@ -171,6 +176,8 @@ def test_a_job_that_cannot_work_is_refused_and_no_other_file_is_overwritten(stud
     assert "not a job script" in popas_cli("jobscript", "-o", "study.toml", status=2)
     for _ in range(2):
         popas_cli("jobscript", "-o", "job.sh")
+    study('method = "pounders"')
+    assert "SumOfSquares" in popas_cli("jobscript", status=2)
 
 
 def test_the_example_recovers_its_parameters():

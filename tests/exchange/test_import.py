@@ -127,6 +127,11 @@ def test_variables_are_not_guessed_from_a_damaged_or_shuffled_export(tmp_path, c
         imported(tmp_path, content)
 
 
+def test_start_is_a_variable_before_f_and_a_time_after_it_only_if_it_can_be(tmp_path):
+    history = imported(tmp_path, "run,start,f,end\n7,80,1,inf\n")
+    assert history.point(0) == {"start": 80} and np.isfinite(history.end).all()
+
+
 def test_replicates_are_kept_and_a_longer_file_adds_only_its_new_rows(tmp_path):
     assert len(imported(tmp_path, "a,b,f\n1,1,2\n1,1,2\n1,1,3\n")) == 3
     assert imported(tmp_path, "a,b,f\n1,1,2\n1,1,2\n1,1,3\n1,1,2\n").f.tolist() == [2, 2, 3, 2]
