@@ -21,10 +21,11 @@ warn_after=3300  # seconds; keep it below the walltime
 search=(mpiexec -n "$(grep -c . "$PBS_NODEFILE")" "${search[@]}")
 
 # SIGUSR1 is passed on: running evaluations finish, and no more start. SIGTERM reaches the search by itself.
+warned=
 cancelled=
 "${search[@]}" &
 pid=$!
-trap 'signalled=1; kill -USR1 "$pid" 2>/dev/null' USR1
+trap 'signalled=1; warned=1; kill -USR1 "$pid" 2>/dev/null' USR1
 trap 'signalled=1; cancelled=1' TERM
 # PBS gives no warning of its own.
 (while ((SECONDS < warn_after)); do sleep 1; done; kill -USR1 $$) </dev/null >/dev/null 2>&1 &
@@ -36,6 +37,11 @@ while [[ $signalled ]]; do  # a signal ends `wait` early
     status=$?
 done
 kill "$alarm" 2>/dev/null
+
+# The warning kills a script that is still starting, or already past its search; that too is a matter of time.
+if [[ $warned ]] && ((status == 128 + $(kill -l USR1))); then
+    status=75
+fi
 
 # Status 75 means "run me again". A job that someone cancelled stays cancelled.
 requeues=${POPAS_REQUEUES:-0}

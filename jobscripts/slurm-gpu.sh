@@ -20,10 +20,11 @@ search=(python optimize.py)
 max_requeues=20
 
 # SIGUSR1 is passed on: running evaluations finish, and no more start. SIGTERM reaches the search by itself.
+warned=
 cancelled=
 "${search[@]}" &
 pid=$!
-trap 'signalled=1; kill -USR1 "$pid" 2>/dev/null' USR1
+trap 'signalled=1; warned=1; kill -USR1 "$pid" 2>/dev/null' USR1
 trap 'signalled=1; cancelled=1' TERM
 signalled=1
 while [[ $signalled ]]; do  # a signal ends `wait` early
@@ -31,6 +32,11 @@ while [[ $signalled ]]; do  # a signal ends `wait` early
     wait "$pid"
     status=$?
 done
+
+# The warning kills a script that is still starting, or already past its search; that too is a matter of time.
+if [[ $warned ]] && ((status == 128 + $(kill -l USR1))); then
+    status=75
+fi
 
 # Status 75 means "run me again". A job that someone cancelled stays cancelled.
 requeues=${SLURM_RESTART_COUNT:-0}

@@ -31,7 +31,7 @@ result = popas.minimize(
     objective=popas.Maximize("conductance"),
     workers=2,
     timeout=60,
-    max_evals=40,
+    max_evals=30,
     bank="fin.h5",
 )
 print(f"length {result.x['length']:.4f} m, taper {result.x['taper']:.2f}: {result.fun:.4f} W/(m K)")

@@ -36,8 +36,8 @@ class Allocation:
 
     @classmethod
     def read(cls, environ: Mapping[str, str] = os.environ, *, gpus: bool = True) -> "Allocation":
-        if environ.get("SLURM_JOB_NODELIST"):
-            scheduler, cores = "Slurm", _slurm_cores(environ)
+        if nodes := environ.get("SLURM_JOB_NODELIST") or environ.get("SLURM_NODELIST"):
+            scheduler, cores = "Slurm", _slurm_cores(expand_hosts(nodes), environ)
         elif environ.get("PBS_NODEFILE"):
             scheduler, cores = "PBS", _pbs_cores(environ)
         else:
@@ -121,11 +121,10 @@ def _numbers(ranges: str) -> list[str]:
     return list(itertools.islice(numbers, MAX_NODES + 1))
 
 
-def _slurm_cores(environ: Mapping[str, str]) -> dict[str, int]:
-    hosts = expand_hosts(environ["SLURM_JOB_NODELIST"])
+def _slurm_cores(hosts: list[str], environ: Mapping[str, str]) -> dict[str, int]:
     text = environ.get("SLURM_JOB_CPUS_PER_NODE") or f"{_own_cores(environ)}(x{len(hosts)})"
     runs = [(int(cores), int(times or 1)) for cores, times in re.findall(r"(\d+)(?:\(x(\d+)\))?", text)]
-    if not hosts or sum(times for _, times in runs) != len(hosts):
+    if sum(times for _, times in runs) != len(hosts):
         raise InputError(f"SLURM_JOB_CPUS_PER_NODE={text} does not match the {len(hosts)} nodes of SLURM_JOB_NODELIST")
     return dict(zip(hosts, (cores for cores, times in runs for _ in range(times)), strict=True))
 

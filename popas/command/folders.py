@@ -101,7 +101,7 @@ def read_keep(keep: object) -> frozenset[str]:
     choices = list(keep) if isinstance(keep, list | tuple | set | frozenset) else [keep]
     for choice in choices:
         check_choice("keep", choice, KEEP)
-    return frozenset(choices)
+    return frozenset(map(str, choices))
 
 
 @dataclass

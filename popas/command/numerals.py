@@ -15,12 +15,22 @@ NUMBER = re.compile(
 )
 TOKEN = re.compile(r"""[^\s,;:=|()\[\]{}"']+""")
 NUMERIC_START = re.compile(r"[+-]?\.?[\d*]", re.ASCII)
+# Most text is like this, and Python's own reading of it is several times faster.
+PLAIN = re.compile(r"[\d\s.eE+-]*", re.ASCII)
 COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 
 
 def scan(text: str) -> list[float]:
     """The numbers in a text. Words are passed over; a damaged number is a Failure."""
     numbers: list[float] = []
+    if PLAIN.fullmatch(text):
+        try:
+            numbers = list(map(float, text.split(maxsplit=MAX_OUTPUTS + 1)[: MAX_OUTPUTS + 1]))
+        except ValueError:
+            pass
+        else:
+            check_size(len(numbers))
+            return numbers
     for token in _tokens(text):
         if (found := _read(token)) is not None:
             numbers += found
@@ -39,7 +49,9 @@ def check_size(count: int) -> None:
 
 def is_prose(line: str) -> bool:
     """Whether a line has a word, and so is no row of a table."""
-    return any(not NUMERIC_START.match(token) and _read(token) is None for token in _tokens(line))
+    return not PLAIN.fullmatch(line) and any(
+        not NUMERIC_START.match(token) and _read(token) is None for token in _tokens(line)
+    )
 
 
 def _tokens(text: str) -> Iterator[str]:

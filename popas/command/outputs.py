@@ -113,7 +113,7 @@ class Reader:
         found = {name: source.read(folder) for name, source in self.sources.items()}
         if None in found:
             return found[None]
-        flat = {}
+        flat: dict[str | None, Any] = {}
         for name, value in found.items():
             flat |= {f"{name}/{k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
         return flat

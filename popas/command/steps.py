@@ -75,7 +75,7 @@ class Step:
             if source not in inputs.templates.values():
                 _check_executable(source)
         elif "/" not in program:
-            if not find_program(program, search and search.text):
+            if not find_program(program, search.text if search else None):
                 hint = f"; write ./{program} for the one in {self.base}" if (self.base / program).is_file() else ""
                 hint += "; give each argument as its own item of argv" if " " in program else ""
                 raise InputError(f"the program {program!r} was not found on PATH{hint}")
@@ -164,6 +164,8 @@ class Launch:
         dropped = JOB_LAYOUT if self.launcher and self.launcher.kind == "srun" else ()
         gpus = (*GPU_VARIABLES, "GPU_DEVICE_ORDINAL") if self.allocation.gpu_variable in settings else ()
         env = {name: value for name, value in env.items() if not name.startswith((*dropped, *gpus))}
+        if self.launcher and self.launcher.kind != "srun" and self.allocation.scheduler == "Slurm":
+            env["SLURM_OVERLAP"] = "1"  # mpiexec reaches other nodes by a step that takes all their CPUs
         env |= {"PWD": str(folder)} | settings | {name: text.render(names) for name, text in self.step.env.items()}
         argv = self.step.arguments(names, folder, env.get("PATH"))
         if any("\0" in word for word in (*argv, *env.values())):

@@ -40,7 +40,7 @@ MpiDefault=none
 MailProg=/bin/true
 KillWait=5
 ReturnToService=2
-SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SchedulerParameters=batch_sched_delay=0,sched_interval=1,bf_interval=1
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 DefMemPerNode=1000

@@ -79,8 +79,11 @@ def test_a_deleted_job_is_not_resubmitted(pbs):
     assert job.wait(60) == 75 and not Path("submitted").exists()
 
 
-def test_the_script_warns_before_the_walltime(pbs, tmp_path):
-    waits = ["sh", "-c", "trap 'kill $!; exit 75' USR1; sleep 60 & wait"]
+@pytest.mark.parametrize(
+    "body", ["trap 'kill $!; exit 75' USR1; sleep 60 & wait", "exec sleep 60"], ids=["drains", "dies"]
+)
+def test_the_script_warns_before_the_walltime(pbs, tmp_path, body):
+    waits = ["sh", "-c", body]
     assert pbs(render("pbs", waits, mpi=False, time="10s", warning=8)).wait(50) == 75
     assert (
         Path("submitted").read_text() == f"{tmp_path} -W depend=afterany:5.pbs -v POPAS_REQUEUES=1 {tmp_path}/job.sh\n"

@@ -66,6 +66,11 @@ def test_printed_numbers_are_read_exactly(numbers, separator, letter):
     assert scan(separator.join(repr(number).replace("e", letter) for number in numbers)) == numbers
 
 
+def test_too_many_numbers_are_a_failure():
+    with pytest.raises(Failure, match="limit of 1,000,000"):
+        read("1 " * 1_000_005)
+
+
 def test_a_pattern_takes_its_last_match_or_all_of_them():
     log = "E = 1.0 n = 3\nE = 2.0D0 n = 4\nbye\n"
     assert read(log, re.compile(r"E = (\S+)")) == read(log, {"pattern": r"^E = (\S+)"}) == 2

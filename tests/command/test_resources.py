@@ -121,8 +121,10 @@ def test_a_chains_slot_holds_its_largest_step(pbs, program):
 
 def test_four_one_gpu_programs_run_at_once_on_their_own_gpus(monkeypatch):
     monkeypatch.setenv("ROCR_VISIBLE_DEVICES", "2,3,5,7")
-    meet = "touch here; until [ $(ls ../*/here | wc -l) = 4 ]; do sleep 0.05; done; echo $ROCR_VISIBLE_DEVICES$CUDA_VISIBLE_DEVICES"
-    command = Command(["sh", "-c", meet], resources=Resources(gpus=1))
+    meet = "touch here; until [ $(ls ../*/here | wc -l) = 4 ]; do sleep 0.05; done; "
+    command = Command(
+        ["sh", "-c", meet + "echo $ROCR_VISIBLE_DEVICES$CUDA_VISIBLE_DEVICES"], resources=Resources(gpus=1)
+    )
     result = popas.minimize(command, bounds=[(0, 1)], method="sample", max_evals=4, workers=4, timeout=60)
     assert sorted(result.history.f) == [2, 3, 5, 7]
 
