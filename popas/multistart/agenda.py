@@ -13,7 +13,8 @@ from popas.search import Context
 WINDOW = 2
 # It is promising while this many more such decreases would bring it level with the best point.
 HOPE = 3.0
-FORECAST = 0.3
+# Once its model is trusted, its pace is the model's miss and this share of its last decrease.
+LAST_DECREASE = 0.3
 # Values this many noise levels apart may be the same.
 NOISE_LEVELS = 3.0
 # A run merges into a better one, or a minimum, that lies within this many of its own steps.
@@ -79,9 +80,9 @@ class Agenda:
         if points.violation[points.best] > 0:
             return True
         pace = abs(self._trails[descent][0] - f)
-        if FORECAST and (forecast := descent.run.forecast()):
+        if forecast := descent.run.forecast():
             trail = self._trails[descent]
-            pace = min(pace, abs(f - forecast[1]) + FORECAST * abs(trail[-min(2, len(trail))] - f))
+            pace = min(pace, abs(f - forecast[1]) + LAST_DECREASE * abs(trail[-min(2, len(trail))] - f))
         return bool(f - HOPE * pace - NOISE_LEVELS * self._context.noise.at(f) <= points.f[points.best])
 
     def merge(self, descent: Descent, limit: float) -> float | None:

@@ -19,7 +19,9 @@ from popas.search import Context, Request, Search
 # Runs begin once there are this many samples for each variable.
 INITIAL_SAMPLES = 3
 # The critical radius holds SIGMA ln N of N samples. The textbook's 5 is for proofs; it starts runs late.
-SIGMA = 1.0
+SIGMA = 1.5
+# A point as good as the elite is judged at this share of it, since a run from there is likelier to pay.
+ELITE_RADIUS = 0.6
 # A run's first radius, as a share of the critical radius, and at most.
 FIRST_RADIUS = 0.3
 LARGEST_RADIUS = 0.2
@@ -28,14 +30,14 @@ MERGE_RADIUS = 0.5
 # The shares of all evaluations that samples, and runs with no promise of the best minimum, are sure of.
 SAMPLE_SHARE = 0.15
 BACKGROUND_SHARE = 0.2
-# The share of samples that are drawn around the best ones. The others fill the whole domain.
-FOCUS_SHARE = 0.6
+# The share of samples drawn around the best points. It falls with the critical radius, as even sampling gets fine enough.
+FOCUS_SHARE = 0.7
+FOCUS_PER_RADIUS = 2.5
 # This many of the best runs may speculate, until their steps are this short.
 SPECULATORS = 2
 POLISHING = 1e-5
 # At most this many points are examined for each request, so that no one request takes long.
 LOOKS = 4
-ELITE_RADIUS = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +95,7 @@ class Asynchronous(Multistart):
         self._guesses: set[Request] = set()
         self._owed_samples = self._owed_background = self._owed_focus = 0.0
         self._looks = 0
+        self._take_in()
         samples = np.flatnonzero(context.points.run < 0)
         self._elite.load(samples)
         for place, found in enumerate(self.found.distinct()):
@@ -132,7 +135,7 @@ class Asynchronous(Multistart):
     def filler(self, count: int) -> list[Request]:
         requests: list[Request] = []
         for _ in range(count):
-            self._owed_focus = min(self._owed_focus, 1.0) + FOCUS_SHARE
+            self._owed_focus = min(self._owed_focus, 1.0) + min(FOCUS_SHARE, FOCUS_PER_RADIUS * self._radius)
             due = self._owed_focus >= 1 and self.samples >= self._initial and not self.sampler.walking
             if due and (drawn := self._elite.draw()):
                 self._owed_focus -= 1
@@ -237,7 +240,9 @@ class Asynchronous(Multistart):
         own = self.active.get(int(points.run[row]))
         if own and (distance := self.space.between(row, own.run.center)) <= radius:
             return distance
-        if level := self.context.noise.at(f := float(points.f[row])):  # a lucky draw beside a minimum is no new basin
-            if (distance := self.found.nearest(row, f + 2 * NOISE_LEVELS * level)[1]) <= radius:
-                return distance
-        return self.starts.to_better(row, radius)
+        if (distance := self.starts.to_better(row, radius)) <= radius:
+            return distance
+        # Beside a minimum, a point that is lower by luck or by rounding is in no new basin.
+        f = float(points.f[row])
+        distance = self.found.nearest(row, f + 2 * NOISE_LEVELS * self.context.noise.at(f))[1]
+        return 0.0 if self.found.nearest(row)[1] <= self.found.same else distance

@@ -7,8 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from popas.local import choice
+from popas.local.choice import best_local
+from popas.local.mixed import MixedSearch
+from popas.local.nelder_mead import NelderMead
+from popas.local.pattern import PatternSearch
 from popas.local.run import LocalMethod, Run
+from popas.local.trust_region import AugmentedLagrangian, Orbit, Pounders, TrustRegion
 from popas.multistart.distance import Space
 from popas.multistart.minima import RIDGE, Minima
 from popas.multistart.sampler import DESIGNS, Sampler
@@ -16,7 +20,18 @@ from popas.multistart.starts import Starts
 from popas.problem.errors import InputError, check_choice, check_count
 from popas.search import FEATURES, Context, Found, Method, Request, Search
 
-P = dict(tol=1e-8)
+
+LOCAL_METHODS: tuple[Any, ...] = (
+    TrustRegion,
+    Pounders,
+    Orbit,
+    AugmentedLagrangian,
+    PatternSearch,
+    NelderMead,
+    MixedSearch,
+)
+# A run that stands this near the answer can speak for it.
+NEAR_ANSWER = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,30 +54,19 @@ class MultistartMethod(Method):
         self.solver(context).check(context)
 
     def solver(self, context: Context) -> LocalMethod:
-        return self.local or dataclasses.replace(choice.best_local(context), tolerance=P["tol"])
+        return self.local or best_local(context)
 
 
 def _read_local(local: Any) -> LocalMethod:
     if isinstance(local, str):
-        known = {kind.name: kind for kind in _local_kinds()}
-        check_choice("local", local, known)
-        local = known[local]
+        named = {kind.name: kind for kind in LOCAL_METHODS}
+        check_choice("local", local, named)
+        local = named[local]
     if isinstance(local, type) and issubclass(local, LocalMethod):
         local = local()
     if not isinstance(local, LocalMethod):
         raise InputError(f"local must be a local method, such as 'pattern' or popas.TrustRegion(), not {local!r}")
     return local
-
-
-def _local_kinds() -> list[type[LocalMethod]]:
-    import importlib
-    import pkgutil
-
-    import popas.local as room
-
-    modules = [importlib.import_module(f"{room.__name__}.{each.name}") for each in pkgutil.iter_modules(room.__path__)]
-    kinds = [kind for module in modules for kind in vars(module).values() if isinstance(kind, type)]
-    return [kind for kind in kinds if issubclass(kind, LocalMethod) and hasattr(kind, "name")]
 
 
 @dataclass(eq=False)
@@ -185,7 +189,7 @@ class Multistart(Search):
         if row is None or not runs:
             return {}
         run = min(runs, key=lambda run: self.space.between(row, run.center))
-        return run.report() if self.space.between(row, run.center) <= max(run.radius, 1e-4) else {}
+        return run.report() if self.space.between(row, run.center) <= max(run.radius, NEAR_ANSWER) else {}
 
     def state(self) -> dict[str, Any]:
         return {

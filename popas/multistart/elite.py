@@ -14,11 +14,13 @@ LEAST = 5
 PER_ROOT = 1.0
 # A focused sample is drawn around one of this many best, the k-th with a chance that falls like 1/k.
 ANCHORS = 10
+# This often those are the centres of runs, else samples.
 RUN_SHARE = 0.7
-CROWD = 8.0
 # It comes from a copy of the domain, shrunk towards that point by a log-uniform factor between these.
 # In few dimensions the factor goes lower, to the spacing of the samples.
 SHRINK = (0.25, 0.8)
+# Focused samples are shared among anchors and factors, so a shrunk copy holds about one in this many.
+SPREAD = 8.0
 
 
 class Elite:
@@ -57,7 +59,7 @@ class Elite:
         return len(self._best) < self._size or self._context.points.rank(row) <= self._best[self._size - 1][:2]
 
     def draw(self) -> tuple[Array, float] | None:
-        """A focused sample, and the factor by which the domain was shrunk for it."""
+        """A focused sample, and the spacing of samples around it as a share of that elsewhere."""
         if not self._best or (far := self._sampler.draw()) is None:
             return None
         domain, rng = self._context.domain, self._context.rng
@@ -71,4 +73,4 @@ class Elite:
             z = np.where(domain.categorical, np.where(rng.random(domain.n) < factor, far, anchor), z)
         inside = domain.project(z, anchor)
         assert inside is not None
-        return inside, min(factor * CROWD ** (1 / domain.n), 1.0)
+        return inside, min(factor * SPREAD ** (1 / domain.n), 1.0)

@@ -52,7 +52,7 @@ class Minima:
 
     def __init__(self, context: Context, space: Space, tolerance: float) -> None:
         self._context, self._space = context, space
-        self._same = max(SAME, SAME_TOLERANCES * tolerance)
+        self.same = max(SAME, SAME_TOLERANCES * tolerance)
         self._all: list[Minimum] = []
         self._rows, self._f = Column((), int), Column()  # of each in `_all`
         #: Each by its row.
@@ -95,7 +95,7 @@ class Minima:
             other_f = self.value(other.found)
             worse, better = (other, new) if f < other_f else (new, other)
             level = abs(f - other_f) <= ROUNDING * abs(f) and not self._isolated(other)
-            if distance <= self._same:
+            if distance <= self.same:
                 self._merge(worse, better)
             elif (self._context.noise.declared or distance <= DOUBTFUL or level) and self._joined(new, other):
                 self._doubt(new, 1)
