@@ -230,7 +230,11 @@ def _count_workers(workers: Any) -> int:
         return 1
     if isinstance(workers, Executor):
         return capacity(workers)
-    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or not 1 <= workers <= MAX_LOCAL_WORKERS:
+    if (
+        isinstance(workers, bool)
+        or not isinstance(workers, numbers.Integral)
+        or not 0 < int(workers) <= MAX_LOCAL_WORKERS
+    ):
         raise InputError(
             f"workers must be a number of processes from 1 to {MAX_LOCAL_WORKERS}, an MPI communicator "
             f"or a concurrent.futures.Executor, not {workers!r}"

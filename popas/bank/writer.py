@@ -176,9 +176,9 @@ class Bank:
         """Say that existing rows changed (their f, say), which the journal cannot express."""
         self._changed = self._rewrite = True
 
-    def blame_running(self) -> None:
-        """Give each running point a strike, as if the launch had died: its workers did."""
-        for x in self._under_way:
+    def blame(self, points: set[bytes]) -> None:
+        """Give these running points a strike, as if the launch had died: their workers did."""
+        for x in points:
             self.contents.strikes[x] = self.contents.strikes.get(x, 0) + 1
             self._changed = True
 

@@ -74,9 +74,10 @@ class Manager:
         except LaunchError:
             self._tell_all()
             if not self._signals.urgency:  # else the workers died of the same signal
-                if self._ledger.bank:
-                    self._ledger.bank.blame_running()
+                self._blame(list(self._running))
                 raise
+        if self._running and self._signals.urgency:
+            self._blame(self._workers.missing())
         if self._error:
             raise self._error
         stop = optimizer._stop()
@@ -89,6 +90,10 @@ class Manager:
         if stop is Stop.FAILURES:
             optimizer._raise_failures()
         return result
+
+    def _blame(self, tasks: list[int]) -> None:
+        if self._ledger.bank:
+            self._ledger.bank.blame({self._optimizer._pending[task].x.tobytes() for task in tasks})
 
     def _loop(self) -> None:
         while self._signals.urgency is not Urgency.HALT and not self._error:

@@ -43,6 +43,10 @@ class Workers(ABC):
     def collect(self, timeout: float) -> list[Outcome]:
         """What has finished, waiting up to `timeout` seconds for the first. Lost workers raise LaunchError."""
 
+    def missing(self) -> list[int]:
+        """After a signal to leave: the running tasks whose workers may have died, and so have caused it."""
+        return []
+
     @abstractmethod
     def close(self) -> None:
         """End whatever still runs, and release the workers."""

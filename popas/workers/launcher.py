@@ -1,15 +1,15 @@
 """Who started this process, and whether the MPI library agrees."""
 
-import atexit
 import os
 import sys
 from typing import Any, NamedTuple
 
 from popas.problem.errors import LaunchError
 
+OPEN_MPI = "Open MPI's mpiexec"
 # In order of precedence, since mpiexec may run inside a Slurm step: name, variable for the rank, for the size.
 LAUNCHERS = (
-    ("Open MPI's mpiexec", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    (OPEN_MPI, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("a PMI launcher (MPICH's mpiexec, PALS or srun)", "PMI_RANK", "PMI_SIZE"),
     ("PALS", "PALS_RANKID", None),
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
@@ -36,9 +36,27 @@ def launch() -> Launch | None:
 
 
 def library() -> Any:
-    """mpi4py's MPI module. Importing it starts MPI."""
+    """mpi4py's MPI module, with MPI started."""
+    module = _load()
+    if not module.Is_initialized():
+        found = launch()
+        if found and found.name == OPEN_MPI and "MPICH" in _library_name(module):  # MPI_Init would abort
+            raise LaunchError(_different_mpis(found, module))
+        module.Init_thread(getattr(module, f"THREAD_{sys.modules['mpi4py'].rc.thread_level.upper()}"))
+    return module
+
+
+def _load() -> Any:
+    """The module, without starting MPI. mpi4py still finalizes it at exit."""
     try:
-        from mpi4py import MPI
+        import mpi4py
+
+        usual = mpi4py.rc.initialize, mpi4py.rc.finalize
+        mpi4py.rc(initialize=False, finalize=usual[1] is not False)
+        try:
+            from mpi4py import MPI
+        finally:
+            mpi4py.rc(initialize=usual[0], finalize=usual[1])
     except (ImportError, RuntimeError) as error:
         raise LaunchError(f"mpi4py cannot load an MPI library ({str(error).splitlines()[0]}). {NO_LIBRARY}") from None
     return MPI
@@ -61,9 +79,6 @@ def world() -> Any:
     if not started() and (found is None or found.size == 1):
         return None
     module = library()
-    if not module.Is_initialized():
-        module.Init_thread()
-        atexit.register(lambda: module.Is_finalized() or module.Finalize())
     if fault := _mismatch(found, module):
         raise LaunchError(fault)
     return module.COMM_WORLD if module.COMM_WORLD.size > 1 else None
@@ -80,9 +95,13 @@ def _mismatch(found: Launch | None, module: Any) -> str | None:
     """A library that does not speak the launcher's protocol makes every process a world of its own."""
     if found is None or module.COMM_WORLD.size > 1 or (found.rank == 0 and (found.size or 1) == 1):
         return None
+    return _different_mpis(found, module)
+
+
+def _different_mpis(found: Launch, module: Any) -> str:
     return (
         f"{found.name} started {found.size or 'several'} processes, but mpi4py's library ({_library_name(module)}) "
-        "sees only one: they come from different MPIs. Use that library's own mpiexec, or set MPI4PY_LIBMPI to the "
+        "cannot join them: they come from different MPIs. Use that library's own mpiexec, or set MPI4PY_LIBMPI to the "
         "launcher's libmpi.so. With srun, add --mpi=pmi2 for MPICH or --mpi=pmix for Open MPI. "
         "To run in this process alone, pass workers=1"
     )
@@ -94,7 +113,7 @@ def _library_name(module: Any) -> str:
 
 
 def describe() -> dict[str, Any]:
-    """The launcher and the library, and whether they match. Never raises; under a launcher it starts MPI.
+    """The launcher and the library, and whether they match. Starts MPI, but never raises.
 
     Keys: `launcher`, `launcher_size`, `rank`, `library`, `library_size`, `match` (None if there is no launcher or no
     library to compare) and `problem` (what to do about it, or None).
@@ -105,11 +124,9 @@ def describe() -> dict[str, Any]:
     if found:
         report.update(launcher=found.name, launcher_size=found.size)
     try:
+        report["library"] = _library_name(_load())
         module = library()
     except LaunchError as error:
-        return report | {"problem": str(error)}
-    report["library"] = _library_name(module)
-    if started():
-        fault = _mismatch(found, module)
-        report.update(library_size=module.COMM_WORLD.size, problem=fault, match=not fault if found else None)
-    return report
+        return report | {"problem": str(error), "match": False if report["library"] else None}
+    fault = _mismatch(found, module)
+    return report | {"library_size": module.COMM_WORLD.size, "problem": fault, "match": not fault if found else None}

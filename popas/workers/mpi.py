@@ -22,6 +22,8 @@ log = logging.getLogger("popas")
 GROUP_PATIENCE = 10.0
 # How often a worker rank looks for signals, and a busy one for the manager's last message.
 POLL = 0.05
+# How long the manager waits for busy ranks to confirm a SIGTERM.
+ROLL_CALL = 0.1
 
 
 def count_groups(size: int, ranks_per_eval: int) -> int:
@@ -38,6 +40,7 @@ def count_groups(size: int, ranks_per_eval: int) -> int:
 
 @dataclass(slots=True)
 class _Run:
+    id: int
     reports: dict[int, Outcome] = field(default_factory=dict)
     #: When a group in which a rank has failed is given up, on the monotonic clock.
     due: float = math.inf
@@ -52,6 +55,7 @@ class MPIWorkers(Workers):
         self._idle = list(range(self.size))[::-1]
         self._runs: dict[int, _Run] = {}
         self._longest = 0.0
+        self._halted: set[int] = set()
         self._stuck: str | None = None
         program = simulation if isinstance(simulation, Program) else None  # each rank has a function of its own
         for rank in range(1, 1 + self.size * width):
@@ -61,7 +65,7 @@ class MPIWorkers(Workers):
         if self._stuck:
             raise LaunchError(self._stuck)
         slot = self._idle.pop()
-        self._runs[slot] = _Run()
+        self._runs[slot] = _Run(task.id)
         for rank in _members(slot, self._width):
             self._ranks.busy.add(rank)
             self._ranks.send(rank, Tag.TASK, task)
@@ -75,6 +79,8 @@ class MPIWorkers(Workers):
             timeout = 0.0
             if tag == Tag.SIGNAL:
                 self._signals.escalate(body)
+                if body is Urgency.HALT:
+                    self._halted.add(rank)
             elif tag == Tag.FAULT:
                 self._stuck = f"rank {rank} broke down:\n{body[1]}"
             elif outcome := self._take(rank, body):
@@ -112,6 +118,15 @@ class MPIWorkers(Workers):
             )
         return outcomes
 
+    def missing(self) -> list[int]:
+        """When a rank dies, Open MPI and srun send SIGTERM to the others. Those that live say that they got it."""
+        deadline = time.monotonic() + ROLL_CALL
+        while (silent := self._ranks.busy - self._halted) and time.monotonic() < deadline:
+            rank, _, urgency = self._ranks.receive(deadline - time.monotonic(), Tag.SIGNAL) or (0, 0, None)
+            if urgency is Urgency.HALT:
+                self._halted.add(rank)
+        return [run.id for slot, run in self._runs.items() if silent.intersection(_members(slot, self._width))]
+
     def close(self) -> None:
         """The ranks are released by `Ranks.part`, which gives them the result."""
 
@@ -143,14 +158,16 @@ def _work(ranks: Ranks, function: Function | None, signals: Signals) -> Any:
             for outcome in outcomes:
                 ranks.send(0, Tag.OUTCOME, outcome)
             busy = busy and not outcomes and signals.urgency is not Urgency.HALT
-            _, tag, body = ranks.receive(0.0 if busy else POLL) or (0, None, None)
+            if (message := ranks.receive(0.0 if busy else POLL)) is None:
+                continue
+            _, tag, body = message
             if tag == Tag.END:
                 return body
             if tag == Tag.SETUP:
                 width, program = body
                 slot = (ranks.rank - 1) // width
                 group = ranks.group(_members(slot, width)) if width > 1 else None
-                worker = SerialWorker(program or function, signals, slot, group)
+                worker = SerialWorker(program if function is None else function, signals, slot, group)
             elif tag == Tag.TASK and worker:
                 worker.submit(body)
                 busy = True

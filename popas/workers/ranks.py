@@ -12,7 +12,7 @@ from typing import Any
 import cloudpickle
 
 from popas.problem.errors import LaunchError, PopasError
-from popas.workers import launcher
+from popas.workers import launcher, uncaught
 
 # A blocking receive burns a core. So a rank sleeps between looks: briefly while messages come fast,
 # 1 ms in ordinary waits, and 1% of the wait (20 ms at most) once that is long.
@@ -43,7 +43,7 @@ class Ranks:
         self.busy: set[int] = set()
         self._status = self.mpi.Status()
         self._last_news = time.monotonic()
-        _end_job_on_uncaught_errors()
+        uncaught.watch()
 
     def send(self, rank: int, tag: Tag, body: Any = None) -> None:
         self.comm.send(body, rank, tag)
@@ -52,7 +52,8 @@ class Ranks:
     def receive(self, timeout: float, tag: Tag | None = None) -> tuple[int, int, Any] | None:
         """The next message as (rank, tag, body), or None if none comes in time."""
         status, deadline = self._status, time.monotonic() + timeout
-        wanted = self.mpi.ANY_SOURCE, self.mpi.ANY_TAG if tag is None else tag, status
+        # Workers listen to the manager alone: Open MPI's own messages for `group` would match any source.
+        wanted = 0 if self.rank else self.mpi.ANY_SOURCE, self.mpi.ANY_TAG if tag is None else tag, status
         # The first probe may only make the library look at its network.
         while not (self.comm.Iprobe(*wanted) or self.comm.Iprobe(*wanted)):
             if (now := time.monotonic()) >= deadline:
@@ -96,7 +97,7 @@ class Ranks:
         self.mpi.Request.Waitall(requests)
         self.comm.Free()
         if failed and self.size == self.mpi.COMM_WORLD.size:
-            ending._popas_shared = "by the manager"
+            uncaught.share(ending, printed_here=True)
 
     def _abort(self, ending: Any, ranks: list[int], code: int) -> None:
         if isinstance(ending, BaseException):
@@ -105,7 +106,7 @@ class Ranks:
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(OSError, ValueError):
                 stream.flush()
-        time.sleep(0.2)  # for the launcher to pass the message on
+        time.sleep(uncaught.LAST_WORDS)
         self.mpi.COMM_WORLD.Abort(code)
 
     def leave(self, body: tuple[bool, Any]) -> Any:
@@ -115,8 +116,7 @@ class Ranks:
         failed, data = body
         if not failed:
             return pickle.loads(data)
-        error: Any = unpack_error(data)
-        error._popas_shared = "by a worker"
+        uncaught.share(error := unpack_error(data), printed_here=False)
         raise error
 
 
@@ -137,26 +137,3 @@ def unpack_error(packed: tuple[bytes, str], rank: int | None = None) -> BaseExce
     if rank is not None:
         error.add_note(f"(on rank {rank})" if isinstance(error, PopasError) else f"On rank {rank}: {packed[1]}")
     return error
-
-
-class _Hook:
-    """A rank that dies of an exception waits in MPI_Finalize, and so hangs the others, unless it aborts."""
-
-    def __init__(self) -> None:
-        self._earlier = sys.excepthook
-
-    def __call__(self, kind: type[BaseException], error: BaseException, trace: Any) -> None:
-        shared = getattr(error, "_popas_shared", None)
-        if shared != "by a worker":
-            self._earlier(kind, error, trace)
-        if not shared:
-            from mpi4py.run import set_abort_status
-
-            sys.stderr.flush()
-            time.sleep(0.2)  # for the launcher to pass the message on
-            set_abort_status(1)
-
-
-def _end_job_on_uncaught_errors() -> None:
-    if not isinstance(sys.excepthook, _Hook):
-        sys.excepthook = _Hook()

@@ -109,6 +109,11 @@ search(lambda x: 0.0, max_evals=2)
     assert code != 0 and "AssertionError: only this rank" in log
 
 
+def test_an_uncaught_error_on_one_rank_before_the_first_search_ends_the_job(tmp_path):
+    code, log = run_mpi(tmp_path, 2, HEAD + "assert popas.is_manager(), 'only this rank'; search(abs)")
+    assert code != 0 and "AssertionError: only this rank" in log
+
+
 def test_a_group_that_hangs_on_a_failed_rank_ends_the_job_and_records_the_point(tmp_path):
     script = """
 popas.workers.mpi.GROUP_PATIENCE = popas.workers.ranks.BUSY_PATIENCE = 0.5
