@@ -32,9 +32,9 @@ MAX_FRONT_LINES = 400
 def plot_minima(history: History, *, variables: Sequence[str | int] | None = None, ax: Any = None) -> Any:
     """The evaluations in the plane of two variables, coloured by the rank of their f, with the minima numbered.
 
-    Left out, `variables` are the first two that vary. With one, the vertical axis is f.
+    Left out, `variables` are the two in which the minima differ most. With one, the vertical axis is f.
     """
-    ax, chosen = canvas.prepared(ax), _chosen(history, variables)[: 2 if variables is None else None]
+    ax, chosen = canvas.prepared(ax), _plane(history) if variables is None else _chosen(history, variables)
     if len(chosen) > 2:
         raise InputError("plot_minima takes one or two variables")
     valued, f = canvas.valued(history), history._f.values[:, 0]
@@ -61,6 +61,15 @@ def plot_minima(history: History, *, variables: Sequence[str | int] | None = Non
         ax.annotate(str(rank), (x[row], y[row]), (7, 6), textcoords="offset points", weight="bold", bbox=box)
     canvas.legend(ax)
     return ax
+
+
+def _plane(history: History) -> list[int]:
+    varying = _chosen(history, None)
+    if len(history.minima) > 1:
+        x = history.x[:, varying]
+        spread = (x[history.minima].std(axis=0) / np.maximum(np.ptp(x, axis=0), np.finfo(float).tiny)).round(2)
+        varying = [varying[i] for i in np.argsort(-spread, kind="stable")]
+    return sorted(varying[:2])
 
 
 def _coloured(ax: Any, history: History, x: Array, y: Array) -> None:

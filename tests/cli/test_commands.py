@@ -10,6 +10,7 @@ import pytest
 from banks import assert_same_rows
 
 import popas
+from popas.cli import summary
 
 SAMPLE = 'method = "sample"\nseed = 1\nmax_evals = 6'
 
@@ -81,6 +82,13 @@ def test_status_of_several_objectives_and_of_none_yet(study, popas_cli):
     assert json.loads(popas_cli("status", "--json"))["pareto"] == []
     assert "Pareto front: 6 points" in popas_cli("run")
     assert len(json.loads(popas_cli("status", "--json", "--watch"))["pareto"]) == 6
+
+
+def test_the_summary_of_a_run_gives_standard_errors(capsys):
+    result = popas.minimize(lambda x: 1.0, [2.0], max_evals=1)
+    result.update(stderr=np.array([0.25]), uncertainty=0.5)
+    summary.show(summary.of(result.history, Path("run.h5"), None), result=result)
+    assert re.search(r"f = 1 ± 0.5 .*\n +x0 = 2 ± 0.25", capsys.readouterr().out)
 
 
 def test_export_and_import_move_a_study_to_a_new_bank(study, popas_cli):

@@ -59,6 +59,15 @@ def test_minima_are_marked_and_runs_end_at_them(searched):
     assert report.plot_runs(searched, ax=axes()).lines[0].get_ydata()[-1] == pytest.approx(-1.0316285)
 
 
+def test_the_plane_is_that_in_which_the_minima_differ(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,c,f\n0,0,0,1\n0,1,1,2\n1,0,0,3\n")
+    import_evaluations(tmp_path / "a.h5", tmp_path / "t.csv")
+    history = popas.open_bank(tmp_path / "a.h5")
+    history.minima = [0, 1]
+    ax = report.plot_minima(history, ax=axes())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "c")
+
+
 def timed(tmp_path, rows):
     text = "".join(f"{i},1,{worker},{start},{end}\n" for i, (worker, start, end) in enumerate(rows))
     (tmp_path / "t.csv").write_text("a,f,worker,start,end\n" + text)
