@@ -8,8 +8,8 @@ import numpy as np
 
 from popas.local.direct.directions import conforming, stepped
 from popas.local.direct.errands import FAILED, Errand
-from popas.local.direct.run import DirectRun
-from popas.local.run import NOISE_MULTIPLE, End, LocalMethod, Run
+from popas.local.direct.run import LUCK, DirectRun
+from popas.local.run import End, LocalMethod, Run
 from popas.problem.arrays import Array
 from popas.search import Context, Request
 
@@ -139,7 +139,7 @@ class SimplexRun(DirectRun):
 
     def _check(self, end: End | None, poll: list[Array]) -> bool:
         errands = [self.errands.fetch(z, "poll", self.radius) for z in poll]
-        margin = 3 * NOISE_MULTIPLE * self.context.noise.at(self.f) + 1e-13 * abs(self.f)
+        margin = LUCK * self.context.noise.at(self.f) + 1e-13 * abs(self.f)
         for errand in errands:
             if errand.row is not None and self.errands.rank(errand) < (0.0, self.f - margin):
                 length = float(np.abs(errand.z - self.z).max())

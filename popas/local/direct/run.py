@@ -13,6 +13,10 @@ from popas.search import Context, Found, Request
 
 # A centre this many scales from the start is running away.
 FAR = 1e13
+# The best of many draws lies up to this many noise levels below its equals.
+LUCK = 3.0
+# A measured noise level may be too low by this factor.
+DOUBT = 2.0
 # f is rough when steps this many times shorter still change it by this share as much, beyond rounding.
 ROUGH_SPAN, ROUGH_SHARE, ROUNDING = 30.0, 0.3, 1e-9
 # On rough ground a run starts over from long steps, until this many in a row have gained nothing.
@@ -81,25 +85,36 @@ class DirectRun(Run):
         """Why to end, if at all, now that the points `rows` about a radius away brought nothing."""
         noise, values = self.context.noise, self.context.points.f[rows]
         values = values[np.isfinite(values)]
+        last = self.radius <= self.resolution
         if len(values):
             with np.errstate(over="ignore", invalid="ignore"):
-                change, spread = float(np.median(np.abs(values - self.f))), np.std(np.r_[values, self.f])
+                change, spread = float(np.median(np.abs(values - self.f))), float(np.std(values))
             self._changes.append((self.radius, change))
-            current = noise.declared and noise.check(self.center, self.f, self.radius)
-            level = NOISE_MULTIPLE * noise.at(self.f) if current else 0.0
-            if len(values) > 1 and level > 0 and spread <= level and not self.context.points.violation[self.center]:
+            level = noise.at(self.f) if noise.declared and noise.check(self.center, self.f, self.radius) else 0.0
+            level *= DOUBT if noise.auto else 1.0
+            quiet = len(values) > 1 and spread <= NOISE_MULTIPLE * level and change <= LUCK * level
+            if (
+                level
+                and (quiet or last or (noise.auto and self._rough(0.0)))
+                and not self.context.points.violation[self.center]
+            ):
                 return End.NOISE
-        return End.CONVERGED if self.radius <= self.resolution else None
+        return End.CONVERGED if last else None
+
+    def _rough(self, least: float) -> bool:
+        """Whether f has stopped getting flatter as the steps shrink, while it changes by more than `least`."""
+        radius, change = self._changes[-1] if self._changes else (np.inf, 0.0)
+        longer = [then for length, then in self._changes if length >= ROUGH_SPAN * radius]
+        return bool(longer) and change > max(ROUGH_SHARE * longer[-1], least)
 
     def restart_radius(self) -> float | None:
-        """A longer step to start over with, if f has stopped getting flatter as the steps shrink.
+        """A longer step to start over with, if f is rough.
 
         That is undeclared noise or a jump, where one lucky value can stall a search far from the minimum.
         """
-        radius, change = self._changes[-1] if self._changes else (0.0, 0.0)
-        longer = [then for length, then in self._changes if length >= ROUGH_SPAN * radius]
-        if self.context.noise.declared or not longer or change <= max(ROUGH_SHARE * longer[-1], ROUNDING * abs(self.f)):
+        if self.context.noise.declared or not self._rough(ROUNDING * abs(self.f)):
             return None
+        change = self._changes[-1][1]
         gained = self._restarted_at is None or self._restarted_at - self.f > change
         self._restarts = 0 if gained else self._restarts + 1
         self._restarted_at = self.f

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 
 from popas.local.mixed.slice import Slice
-from popas.local.pattern.guide import Guide
 from popas.local.pattern.lattice import integers
 from popas.local.pattern.run import PatternRun, Plan
 from popas.local.run import End, Run
 from popas.local.trust_region import TrustRegion
 from popas.search import Context, Found, Request
 
-T = dict(handover=1.0, pace=2.0, window=1.0)
+# A slowing descent is given up when this many times its latest gain would not close the gap.
+PACE = 2.0
 
 
 class Descent(Run):
-    """With a `guide`, whose curvature it starts from, the integers move too."""
+    """The integers move only if it is `whole`."""
 
     def __init__(
-        self, context: Context, center: int, radius: float, number: int, tolerance: float, guide: Guide | None
+        self, context: Context, center: int, radius: float, number: int, tolerance: float, whole: bool
     ) -> None:
         super().__init__(context, center, radius, number)
         self._method = TrustRegion(tolerance=tolerance)
@@ -30,11 +30,9 @@ class Descent(Run):
         #: The best rank after each of its results.
         self._progress = [context.points.rank(center)]
         domain = context.domain
-        self._window = int(T["window"] * (~(domain.categorical if guide else domain.discrete)).sum()) + 2
-        if guide and integers(domain).any():
-            self.pattern = PatternRun(context, center, radius, number, T["handover"], Plan(part=True))
-            assert self.pattern.search is not None
-            self.pattern.search.guide.learn_from(guide)
+        self._window = int((~(domain.categorical if whole else domain.discrete)).sum()) + 2
+        if whole and integers(domain).any():
+            self.pattern = PatternRun(context, center, radius, number, np.inf, Plan(part=True))
 
     @property
     def fresh(self) -> bool:
@@ -109,7 +107,7 @@ class Descent(Run):
         if column and ranks[1, 0] > 0:
             return False  # only just feasible
         now, before, earlier = ranks[:, column]
-        return bool(T["pace"] * (before - now) <= now - rank[column] and before - now <= abs(earlier - before))
+        return bool(PACE * (before - now) <= now - rank[column] and before - now <= abs(earlier - before))
 
     def found(self) -> Found | None:  # type: ignore[override]
         if self._trust is None:

@@ -1,5 +1,6 @@
 """Mixed-variable pattern search with an extended poll (Audet and Dennis), guided by models of the bank."""
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,13 @@ from popas.local.run import End
 from popas.problem.arrays import Array
 from popas.search import Context, Found, Request
 
-T = dict(rough=1e-3, wide=0.15, patience=2.0, again=0.5, beam=40, ext=0.5)
+# A setting of the discrete variables is compared with others once its trust region has shrunk to this.
+ROUGH = 1e-3
+# The model that leaps to other integers has this reach, looks through this many lattice points, and may miss
+# this many times for each integer.
+WIDE, BEAM, PATIENCE = 0.15, 40, 2
+# Descents from neighbours start with this share of the first radius, since they start nearer their goal.
+NEARER = 0.5
 # In order. A better point with other discrete values sends the run back to "descend".
 STAGES = ("choose", "descend", "leap", "poll", "extend", "polish", "confirm", "compare")
 # Under noise, this many neighbours within this many noise levels of the best are replicated beside it.
@@ -60,7 +67,7 @@ class MixedRun(DirectRun):
 
     def _descend(self) -> bool:
         """Far enough to compare with other settings of the discrete variables."""
-        if self.leader.pattern or self.leader.radius > T["rough"] or self.leader.fresh:
+        if self.leader.pattern or self.leader.radius > ROUGH or self.leader.fresh:
             self._serve(self.leader, self.leader.propose(self.errands.room))
             return self.leader.end is not None
         return True
@@ -72,16 +79,16 @@ class MixedRun(DirectRun):
             self._leaps.remove(errand)
             self._note(errand.row)
             self._misses += 1
-        room = min(self.errands.room, T["patience"] * whole.sum() - self._misses - len(self._leaps))
+        room = min(self.errands.room, PATIENCE * whole.sum() - self._misses - len(self._leaps))
         if self._news or not self.errands.room:
             return False
-        if room > 0 and whole.sum() > 1 and (outlook := self.guide.outlook(self.center, T["wide"], whole)):
+        if room > 0 and whole.sum() > 1 and (outlook := self.guide.outlook(self.center, WIDE, whole)):
             near = self.context.points.z[self.context.points.nearest(self.z, 2000)]
             tried = {
                 *map(tuple, levels(self.context.domain, near).tolist()),
                 *(self._key(each.z) for each in self._leaps),
             }
-            for z in outlook.best(lambda z: self._key(z) not in tried, T["beam"])[: int(room)]:
+            for z in outlook.best(lambda z: self._key(z) not in tried, BEAM)[: int(room)]:
                 self._leaps.append(errand := self.errands.fetch(z, "step", self.radius))
                 if errand.settled:
                     return self._leap()
@@ -92,27 +99,38 @@ class MixedRun(DirectRun):
 
     def _extend(self) -> bool:
         """Descend from the best neighbours, each for as long as it might overtake the centre."""
-        points, domain = self.context.points, self.context.domain
-        ranked = sorted(self._neighbours.items(), key=lambda item: points.rank(item[1]))
-        others = [item for item in ranked if (points.z[item[1]] != self.z)[domain.categorical].any()]
-        same = [] if domain.discrete.all() else [item for item in ranked if item not in others]
-        over = True
-        for key, row in others[: self.extended] + same[: self.extended]:
-            if key in self._dismissed or key == self._key(self.z):
+        rank, over = self.context.points.rank(self.center), True
+        for key, (row, whole) in self._candidates().items():
+            if key in self._dismissed:
                 continue
             if key not in self._contenders:
                 if not self.errands.room:
                     return False
-                self._contenders[key] = self._descent(row, T["ext"] * self.first_radius, whole=(key, row) in others)
+                self._contenders[key] = self._descent(row, NEARER * self.first_radius, whole=whole)
             contender = self._contenders[key]
-            if not contender.hopeless(points.rank(self.center)):
+            if not contender.hopeless(rank):
                 self._serve(contender, contender.propose(self.errands.room))
-            if contender.hopeless(points.rank(self.center)):
+            if contender.hopeless(rank):
                 self._dismissed.add(key)
                 self._news.append(self._contenders.pop(key).center)
             else:
                 over = False
         return over
+
+    def _candidates(self) -> dict[Key, tuple[int, bool]]:
+        """Where descents start, and whether their integers move too: they do in another category."""
+        points, domain = self.context.points, self.context.domain
+        others: dict[Key, tuple[int, bool]] = {}
+        same: dict[Key, tuple[int, bool]] = {}
+        for key, row in sorted(self._neighbours.items(), key=lambda item: points.rank(item[1])):
+            if self._categories(row) != self._categories(self.center):
+                others.setdefault(self._categories(row), (row, True))
+            elif not domain.discrete.all() and key != self._key(self.z):
+                same[key] = row, False
+        return dict([*islice(others.items(), self.extended), *islice(same.items(), self.extended)])
+
+    def _categories(self, row: int) -> Key:
+        return tuple(self.context.points.z[row, self.context.domain.categorical].astype(int).tolist())
 
     def _polish(self) -> bool:
         self._serve(self.leader, self.leader.propose(self.errands.room))
@@ -157,16 +175,19 @@ class MixedRun(DirectRun):
         best = min([self.center, *rows], key=points.rank)
         if best == self.center:
             return self.end is not None
-        self._dismissed.add(self._key(self.z))
+        if self.stage not in ("choose", "descend"):
+            self._dismissed.add(self._key(self.z))
+        if self.stage not in ("choose", "descend", "leap") and self._categories(best) != self._categories(self.center):
+            self._dismissed.add(self._categories(self.center))
         self._neighbours = {self._key(self.z): self.center}
         self._contenders, self.center = {}, best
-        radius = self.first_radius * (1.0 if self.stage == "choose" else T["again"])
-        self.leader = self._descent(best, radius, whole=self.stage != "leap" or T.get("w", 0))
+        radius = self.first_radius * (1.0 if self.stage == "choose" else NEARER)
+        self.leader = self._descent(best, radius, whole=self.stage != "leap" or self.context.domain.discrete.all())
         self._enter("choose" if self.stage == "choose" else "descend")
         return True
 
     def _descent(self, row: int, radius: float, *, whole: bool) -> Descent:
-        return Descent(self.context, row, radius, self.number, self.tolerance, self.guide if whole else None)
+        return Descent(self.context, row, radius, self.number, self.tolerance, whole)
 
     def _key(self, z: Array) -> Key:
         return tuple(levels(self.context.domain, z).tolist())

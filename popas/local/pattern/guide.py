@@ -1,92 +1,22 @@
-"""Models of the bank that say where to look. They treat integers as continuous, but point only at the lattice."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""Fitting the trust region's models when some variables are held and others lie on a lattice."""
 
 import numpy as np
+from scipy.linalg import null_space
 
-from popas.local.pattern.lattice import closest, integers, settled
+from popas.local.pattern.outlook import Outlook
+from popas.local.trust_region.fitting import QuadraticFitter
+from popas.local.trust_region.nearby import Nearby
 from popas.local.trust_region.region import Region, Shape
-from popas.models.quadratic import Quadratic, fit_quadratic
-from popas.models.smooth import First, Squares, descend
+from popas.points import Points
 from popas.problem.arrays import Array
-from popas.problem.constraints import excess
 from popas.search import Context
 
-# A fit takes this many times the points that determine a quadratic, but no more than MOST or six a variable.
-SURPLUS, MOST = 1.5, 150
-# A value this many times further from the centre's than the typical one is no value of the same function.
-WILD = 1e6
+# A region reaches at least this many steps of each integer that moves, so that several can change at once.
+SPAN = 2.5
 # Across the lattice, points in one cell of this size count once, so that a converged cluster does not fill the fit.
 CELL = 0.1
-# The lattice points nearest the relaxed optimum whose continuous part is optimised on the model.
-SHORTLIST = 6
-T = dict(span=1.5, wide=1.0)
-
-
-@dataclass
-class Outlook:
-    """Models of the objective's components, then of the output constraints, over a region."""
-
-    context: Context
-    region: Region
-    model: Quadratic
-    #: The variables that the region's coordinates move.
-    free: Array
-
-    def ranks(self, z: Array) -> Array:
-        """The predicted (h, f) at each point."""
-        values, form = self.model.values(self.region.offsets(z)), self.context.form
-        count = values.shape[1] - len(form.equality)
-        over = excess(values[:, count:], form.equality)
-        h = (np.where(over > form.tolerance, over, 0.0) ** 2).sum(axis=1)
-        return np.c_[h, (values[:, :count] ** 2).sum(axis=1) if form.kind == "squares" else values[:, 0]]
-
-    def order(self, points: list[Array]) -> list[Array]:
-        """The points, the most promising first."""
-        return [points[index] for index in np.lexsort(self.ranks(np.array(points)).T[::-1])] if points else []
-
-    def function(self, model: Quadratic) -> First | Squares:
-        count = len(model.c) - len(self.context.form.equality)
-        return Squares(model, count) if self.context.form.kind == "squares" else First(model)
-
-    def _solve(self, region: Region, model: Quadratic) -> Array:
-        walls = region.walls(self.context.domain)
-        return descend(self.function(model), walls, 8 if self.context.form.kind == "squares" else 1)
-
-    def best(self, wanted: Callable[[Array], bool] = lambda z: True, beam: int = SHORTLIST) -> list[Array]:
-        """The models' minimiser; with integers, good points of the lattice that are `wanted`, the best first."""
-        domain, region = self.context.domain, self.region
-        s = self._solve(region, self.model)
-        whole = domain.discrete[self.free]
-        if not whole.any():
-            return [region.point(s, domain)]
-        gradient, hessian = self.function(self.model).expand(s)
-        curvatures, vectors = np.linalg.eigh(hessian)
-        metric = (vectors * np.abs(curvatures)) @ vectors.T + np.diag(np.abs(gradient))
-        metric = metric / (np.abs(metric).max() or 1.0) + 1e-9 * np.eye(len(s))
-        unit = np.where(whole, domain.step[self.free], 1.0)
-        scale = unit / region.axes[self.free].diagonal()
-        sides = (np.rint(side[self.free] / unit) for side in (domain.lower, domain.upper))
-        target = (region.center + region.axes @ s)[self.free] / unit
-        points = []
-        for coordinates in closest(target, metric * np.outer(scale, scale), whole, *sides, beam):
-            z = region.center.copy()
-            z[self.free] = np.where(whole, coordinates * unit, z[self.free])
-            if len(points) < SHORTLIST and wanted(z) and (inside := settled(domain, z)) is not None:
-                points.append(inside if whole.all() else self._best_at(inside, ~whole))
-        return self.order(points)
-
-    def _best_at(self, z: Array, columns: Array) -> Array:
-        """The minimiser over some of the region's coordinates, with the others as at z."""
-        s, h = self.region.offsets(z), self.model.h
-        part = Quadratic(
-            self.model.values(s),
-            self.model.jacobian(s)[:, columns],
-            None if h is None else h[:, columns][:, :, columns],
-        )
-        region = Region(z, self.region.axes[:, columns], self.region.inverse[columns])
-        return region.point(self._solve(region, part), self.context.domain)
+# With discrete variables, this many more rows are fetched, since most may be of no use.
+EXTRA = 500
 
 
 class Guide:
@@ -96,71 +26,63 @@ class Guide:
         self.context = context
         self._continuous = ~context.domain.discrete
         self._shape = Shape(int(self._continuous.sum()))
-        self._priors: dict[bytes, Array] = {}
+        self._fitters: dict[bytes, QuadraticFitter] = {}
 
-    def learn_from(self, other: "Guide") -> None:
-        self._priors = dict(other._priors)
-
-    def outlook(
-        self, row: int, reach: float, moving: Array, offsets: Callable[[Array], Array] | None = None
-    ) -> Outlook | None:
-        """Models around `row` in the continuous variables and the integers marked `moving`, if there are points enough.
-
-        `offsets` gives, for rows, a part of f that the models should leave out.
-        """
+    def outlook(self, row: int, reach: float, moving: Array) -> Outlook | None:
+        """Models around `row` in the continuous variables and the integers marked `moving`, given points enough."""
         context, free = self.context, self._continuous | moving
         if not free.any():
             return None
-        region = self._region(context.points.z[row], reach, free)
-        rows = self._rows(row, region, free)
-        if len(rows) <= context.domain.tangent(region.center)[free].shape[1] - (~free).sum():
+        region = self.region(row, reach, moving)
+        if (nearby := self.nearby(row, region, free)) is None:
             return None
-        s, f = region.offsets(context.points.z[rows]), context.points.f[rows]
-        if offsets is not None:
-            y = (f - offsets(rows))[:, None]
-        else:
-            y = context.points.y[rows] if context.form.kind == "squares" else f[:, None]
-        y = np.hstack([y, context.points.c[rows]])
-        prior = self._priors.get(free.tobytes())
-        axes, inverse = region.axes[free], region.inverse[:, free]
-        rise = np.median(np.abs(f - f[0]) / (1 + (s * s).sum(axis=1)))
-        level = context.noise.at(float(f[0]))
-        doubt = (level / max(rise, level)) ** 2 if level else 0.0
+        level = context.noise.at(float(context.points.f[row]))
+        fitter = self._fitters.setdefault(free.tobytes(), QuadraticFitter())
         with np.errstate(all="ignore"):
-            model = fit_quadratic(s, y, None if prior is None else axes.T @ prior @ axes, doubt=doubt)
-        if not all(np.abs(part).max() < 1e100 for part in (model.c, model.g, model.h) if part is not None):
-            self._priors.clear()
-            return None
-        if model.h is not None:
-            self._priors[free.tobytes()] = inverse.T @ model.h @ inverse
-        outlook = Outlook(context, region, model, free)
-        if not moving.any() and offsets is None:
-            self._shape.learn(inverse.T @ outlook.function(model).expand(np.zeros(len(axes)))[1] @ inverse)
-        return outlook
+            model = fitter.fit(context, nearby, region, np.full(len(nearby.rows), level) if level else None)
+            if np.abs(model.values(np.ones(model.shape[1]))).max() < 1e100:
+                return Outlook(context, row, region, model, free)
+        self._fitters.clear()
+        return None
 
-    def _region(self, z: Array, reach: float, free: Array) -> Region:
-        embedding, domain = np.eye(len(z))[:, free], self.context.domain
-        if (free & integers(domain)).any():
-            lengths = np.maximum(reach, T["span"] * domain.step[free])
+    def learn(self, outlook: Outlook) -> None:
+        """Stretch later regions in the continuous variables along the directions in which this outlook is flat."""
+        if outlook.hessian is not None and (outlook.free == self._continuous).all():
+            inverse = outlook.region.inverse[:, outlook.free]
+            self._shape.learn(inverse.T @ outlook.hessian @ inverse)
+
+    def region(self, row: int, reach: float, moving: Array) -> Region:
+        z, free = self.context.points.z[row].copy(), self._continuous | moving
+        embedding = np.eye(len(z))[:, free]
+        if moving.any():
+            lengths = np.maximum(reach, SPAN * self.context.domain.step[free])
             return Region(z, embedding * lengths, (embedding / lengths).T)
         return Region(z, reach * embedding @ self._shape.axes, self._shape.inverse @ embedding.T / reach)
 
-    def _rows(self, row: int, region: Region, free: Array) -> Array:
-        """The rows to fit, the nearest first: those that work, and agree with `row` where nothing moves."""
-        points, n = self.context.points, int(free.sum())
-        most = min(int(SURPLUS * (n + 1) * (n + 2) / 2), max(MOST, 6 * n))
-        rows = points.nearest(region.center, 8 * most + 500 * self.context.domain.discrete.any())
-        rows = rows[np.isfinite(points.f[rows]) & (points.z[rows] == region.center)[:, ~free].all(axis=1)]
-        s = region.offsets(points.z[rows])
-        if (free & ~self._continuous).any():
-            cell = np.where(
-                self._continuous[free], CELL, region.inverse[:, free].diagonal() * self.context.domain.step[free]
-            )
-            order = np.argsort(np.where(rows == row, -np.inf, points.f[rows]))
-            kept = order[np.unique(np.rint(s / cell)[order] + 0.0, axis=0, return_index=True)[1]]
-            rows, s = rows[kept], s[kept]
-        squares = (s * s).sum(axis=1)
-        order = np.argsort(squares)[: most + 1]
-        rows, squares = rows[order], squares[order]
-        rise = np.abs(points.f[rows] - points.f[row]) / (1 + squares)
-        return rows[rise / WILD <= np.quantile(rise, 0.5, method="higher") + abs(points.f[row])]
+    def nearby(self, row: int, region: Region, free: Array) -> Nearby | None:
+        """The rows to fit, if they are enough for a slope in each free direction."""
+        domain, points = self.context.domain, self.context.points
+        nearby = Nearby.gather(_Eligible(self.context, region, free) if domain.discrete.any() else points, row, region)
+        needed = int(free.sum())
+        if domain.known is not None and domain.known.equality.any():
+            needed = null_space(domain.jacobian(region.center)[domain.known.equality][:, free]).shape[1]
+        return nearby if len(nearby.rows) > needed else None
+
+
+class _Eligible(Points):
+    """The bank without the rows that differ where nothing moves, and with only the best row of each cell."""
+
+    def __init__(self, context: Context, region: Region, free: Array) -> None:
+        vars(self).update(vars(context.points))
+        self._step, self._region, self._free = context.domain.step[free], region, free
+
+    def nearest(self, center: Array, count: int) -> Array:
+        rows = super().nearest(center, count + EXTRA)
+        rows = rows[(self.z[rows] == center)[:, ~self._free].all(axis=1)]
+        if not self._step.any():
+            return rows
+        rows = rows[np.argsort(self.f[rows])]
+        cell = np.where(self._step > 0, self._step * self._region.inverse[:, self._free].diagonal(), CELL)
+        cells = np.rint(self._region.offsets(self.z[rows]) / cell) + 0.0
+        kept = np.unique(cells, axis=0, return_index=True)[1]
+        return rows[kept[cells[kept].any(axis=1)]]  # the centre stands for its own cell

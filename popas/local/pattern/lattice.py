@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from popas.local.direct.directions import spanning
 from popas.problem.arrays import Array
 from popas.problem.domain import Domain
 
@@ -35,20 +36,32 @@ def settled(domain: Domain, z: Array) -> Array | None:
     return inside if inside is not None and (inside == z)[domain.discrete].all() else None
 
 
-def integer_moves(domain: Domain, z: Array, radius: float) -> list[Array]:
-    """A stride each way in each integer; where known constraints forbid one, exchanges with other integers."""
-    stride, points = strides(domain, radius), []
-    for index, sign in itertools.product(np.flatnonzero(stride), (1, -1)):
-        step = sign * stride * (np.arange(domain.n) == index)
-        if abs(domain.snap(z + step)[index] - z[index]) > domain.step[index] / 2:
-            point = settled(domain, z + step)
-            points += _exchanges(domain, z, step, stride) if point is None else [point]
+def coarse(domain: Domain, radius: float) -> Array:
+    """The integers whose stride is more than one step."""
+    return strides(domain, radius) > 1.5 * domain.step
+
+
+def integer_moves(domain: Domain, z: Array, radius: float, rng: np.random.Generator | None = None) -> list[Array]:
+    """A stride each way in each integer; where known constraints forbid one, exchanges with other integers.
+
+    Given `rng`, the long strides are turned at random, which shows the models how the integers interact.
+    """
+    stride, long = strides(domain, radius), np.flatnonzero(coarse(domain, radius))
+    steps = np.diag(stride)
+    if rng is not None and len(long) > 1:
+        steps[np.ix_(long, long)] = radius * spanning("dense", len(long), rng)[: len(long)]
+    points = []
+    for step, sign in itertools.product(steps[stride > 0], (1, -1)):
+        if (levels(domain, domain.snap(z + sign * step)) != levels(domain, z)).any():
+            point = settled(domain, z + sign * step)
+            points += _exchanges(domain, z, sign * step, stride) if point is None else [point]
     return points
 
 
 def _exchanges(domain: Domain, z: Array, step: Array, stride: Array) -> list[Array]:
-    others = np.flatnonzero((stride > 0) & (step == 0))
-    partners = np.roll(others, -int((others < np.abs(step).argmax()).sum()))[:PARTNERS]
+    moved = np.abs(step).argmax()
+    others = np.setdiff1d(np.flatnonzero(stride), moved)
+    partners = np.roll(others, -int((others < moved).sum()))[:PARTNERS]
     for multiple in range(1, EXCHANGE + 1):
         points = []
         for partner in partners:
@@ -90,4 +103,4 @@ def closest(target: Array, metric: Array, whole: Array, low: Array, high: Array,
         beam, cost = beam[parents] + np.outer(shifts.flat[kept], pull), costs.flat[kept]
         beam[:, index] = values.flat[kept]
         covariance = covariance - np.outer(covariance[index], pull)
-    return beam
+    return np.where(whole, np.rint(beam), beam)

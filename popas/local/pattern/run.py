@@ -11,13 +11,14 @@ from popas.local.direct.directions import conforming, stepped
 from popas.local.direct.errands import Errand
 from popas.local.direct.run import DirectRun
 from popas.local.pattern.filter import Filter
-from popas.local.pattern.lattice import category_moves, integer_moves, strides
+from popas.local.pattern.lattice import category_moves, coarse, integer_moves
 from popas.local.pattern.search import ModelSearch
 from popas.local.run import End
 from popas.problem.arrays import Array
 from popas.search import Context, Request
 
-T = dict(most=3)
+# A failed poll halves its radius; up to this many times, if the model puts the minimum that much nearer.
+MOST_HALVINGS = 3
 # Spare workers try these multiples of the search step, and polls with these multiples of the radius.
 STEP_MULTIPLES = (3.0, 0.4)
 POLL_MULTIPLES = (0.5, 0.25, 2.0, 0.125)
@@ -79,7 +80,7 @@ class PatternRun(DirectRun):
         if poll.todo and self.errands.room and not (search and search.step):
             poll.waiting.append(self.errands.fetch(poll.todo.popleft(), "poll", self.radius))
             return True
-        if poll.todo or poll.waiting:
+        if poll.todo or poll.waiting or (search and search.step and not search.step.errand.settled):
             return False
         self._take_news()
         if self._poll is poll:
@@ -105,7 +106,8 @@ class PatternRun(DirectRun):
         domain, z = self.context.domain, self.context.points.z[row]
         rng = np.random.default_rng([self.context.seed, row, abs(hash(radius))])
         steps = radius * conforming(domain, z, radius, self.plan.directions, rng)
-        points = stepped(domain, z, steps) + integer_moves(domain, z, radius)
+        dense = isinstance(self.plan.directions, str) and self.plan.directions == "dense"
+        points = stepped(domain, z, steps) + integer_moves(domain, z, radius, rng if dense else None)
         return [point for point in points if (point != z).any()]
 
     def _collect(self, poll: Poll) -> bool:
@@ -146,36 +148,28 @@ class PatternRun(DirectRun):
             self._last_move = move / length
         self._poll, self._spare = None, {}
         if self.search and not by_search:
-            self.search.step = None
             self.search.renew(self.radius)
 
     def _contract(self, poll: Poll) -> None:
+        """A whole poll has failed. While an integer's stride can shrink, only noise ends the run."""
         domain, z = self.context.domain, self.context.points.z[poll.rows]
-        coarse = strides(domain, self.radius) > 1.5 * domain.step
-        shrinking = (z == self.z)[:, domain.discrete & ~coarse].all(axis=1)
+        long = coarse(domain, self.radius)
+        shrinking = (z == self.z)[:, domain.discrete & ~long].all(axis=1)
         end = self.contracted(np.array(poll.rows, int)[shrinking].tolist())
-        if not coarse.any() and domain.discrete.all():
+        if domain.discrete.all() and not long.any():
             end = End.CONVERGED
         self._poll, self._spare = None, {}
-        if longer := not self.plan.part and self.restart_radius():
+        if not self.plan.part and (longer := self.restart_radius()):
             self.radius = longer
-        elif end is End.NOISE or (end and not coarse.any()):
+        elif end is End.NOISE or (end and not long.any()):
             self.end, self.ending = (end, None) if self.plan.part else (None, end)
+        elif self.search and not self.context.noise.declared and not long.any():
+            nearer = self.radius / max(self.search.length, self.radius / 2**MOST_HALVINGS)
+            self.radius /= 2 ** int(math.log2(max(nearer, 2.0)))
         else:
-            self.radius *= 0.5 ** self._halvings()
+            self.radius /= 2
         if self.search:
-            self.search.step = None
             self.search.renew(self.radius)
-
-    def _halvings(self) -> int:
-        """One; or more when the model puts the minimum much nearer than the poll's points."""
-        if (
-            not self.search
-            or self.context.noise.declared
-            or (strides(self.context.domain, self.radius) > 1.5 * self.context.domain.step).any()
-        ):
-            return 1
-        return int(np.clip(math.log2(self.radius / (self.search.length + 1e-300) + 1e-300), 1, T["most"]))
 
     def speculate(self, count: int) -> list[Request]:
         """The poll, while a search step is out; longer and shorter steps; then finer and coarser polls."""

@@ -26,7 +26,7 @@ class PatternSearch(LocalMethod):
     """
 
     name: ClassVar[str] = "pattern"
-    supports: ClassVar[frozenset[str]] = FEATURES - {"several objectives", "partials"}
+    supports: ClassVar[frozenset[str]] = FEATURES - {"several objectives"}
 
     poll: str = "dynamic"
     directions: Any = "dense"
@@ -46,6 +46,8 @@ class PatternSearch(LocalMethod):
 
     def check(self, context: Context) -> None:
         super().check(context)
+        if len(context.form.partials) and not isinstance(self.search, str):
+            raise InputError("a pattern search can use partials only with search='model'")
         if context.problem is None:
             if callable(self.search) or not isinstance(self.directions, str):
                 raise InputError("a pattern search inside this method cannot take your own directions or surrogate")

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from popas.local.pattern.guide import Guide, Outlook
+from popas.local.pattern.guide import Guide
 from popas.local.pattern.lattice import integer_moves
-from popas.models.quadratic import Quadratic
+from popas.local.pattern.outlook import Outlook
+from popas.models.quadratic import Quadratic, fit_quadratic
 from popas.problem.arrays import Array
 from popas.search import Context
 
@@ -34,22 +35,24 @@ class Surrogate:
             return math.inf
         return value if math.isfinite(value) else math.inf
 
-    def at_rows(self, rows: Array) -> Array:
+    def _errors(self, rows: Array) -> Array:
+        """f less the surrogate, and the output constraints, at rows of the bank."""
+        points = self.context.points
         for row in set(rows.tolist()) - set(self._at_rows):
-            self._at_rows[row] = self(self.context.points.z[row])
-        return np.array([self._at_rows[row] for row in rows.tolist()])
+            self._at_rows[row] = self(points.z[row])
+        return np.column_stack([points.f[rows] - [self._at_rows[row] for row in rows.tolist()], points.c[rows]])
 
     def outlook(self, guide: Guide, row: int, reach: float, moving: Array) -> Outlook | None:
         """Until the bank has points enough for a model, the surrogate is only shifted to agree at `row`."""
-        points, free = self.context.points, moving | ~self.context.domain.discrete
-        error = points.f[row] - self.at_rows(np.array([row]))[0]
-        if not free.any() or not math.isfinite(error):
+        free, here = moving | ~self.context.domain.discrete, self._errors(np.array([row]))[0]
+        if not free.any() or not math.isfinite(here[0]):
             return None
-        if fitted := guide.outlook(row, reach, moving, self.at_rows):
-            return Corrected(self.context, fitted.region, fitted.model, free, self)
-        values = np.r_[error, points.c[row]]
-        level = Quadratic(values, np.zeros((len(values), free.sum())), None)
-        return Corrected(self.context, guide._region(points.z[row], reach, free), level, free, self)
+        region, model = guide.region(row, reach, moving), Quadratic(here, np.zeros((len(here), free.sum())), None)
+        if nearby := guide.nearby(row, region, free):
+            errors = self._errors(nearby.rows)
+            finite = np.isfinite(errors[:, 0])
+            model = fit_quadratic(nearby.s[finite], errors[finite])
+        return Corrected(self.context, row, region, model, free, self)
 
 
 @dataclass
@@ -58,10 +61,8 @@ class Corrected(Outlook):
 
     surrogate: Surrogate
 
-    def ranks(self, z: Array) -> Array:
-        ranks = super().ranks(z)
-        ranks[:, 1] = self.model.values(self.region.offsets(z))[:, 0] + [self.surrogate(point) for point in z]
-        return ranks
+    def _objective(self, z: Array, y: Array) -> Array:
+        return y[:, 0] + [self.surrogate(point) for point in z]
 
     def best(self, wanted: Callable[[Array], bool] = lambda z: True, beam: int = 0) -> list[Array]:
         domain, z = self.context.domain, self.region.center
