@@ -53,8 +53,9 @@ class Progress:
             self._flush()
 
     def note_failure(self, row: int, reason: str) -> None:
-        """The log has the whole of the first failure already; the display gets its last line."""
-        self.say(f"Evaluation {row} failed: {(reason.strip().splitlines() or [''])[-1][:300]}", to_log=False)
+        """The log has the whole of the first failure already; the display gets the line that sums it up."""
+        lines = reason.strip().splitlines() or [""]
+        self.say(f"Evaluation {row} failed: {lines[-1 if 'Traceback' in reason[:100] else 0][:500]}", to_log=False)
 
     def show(self, tally: Tally) -> None:
         now = time.monotonic()

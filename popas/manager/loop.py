@@ -185,7 +185,8 @@ class Manager:
             if isinstance(outputs, Exception) and not isinstance(outputs, Failure):
                 self._error = self._error or outputs
             elif (retries or suspect) and _failed(outputs):
-                self._simulation.tidy(outcome.folder, ok=False, best=False)
+                if outcome.folder:
+                    self._simulation.tidy(outcome.folder, ok=False, best=False)
                 if self._may_start():
                     self._submit(task, retries - 1)
             else:

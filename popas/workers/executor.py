@@ -5,6 +5,7 @@ import os
 import pickle
 import queue
 import threading
+import uuid
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Any
 
@@ -37,7 +38,8 @@ class _Runner:
         self.abandoned = threading.Event()
         self.__name__ = "evaluate"
 
-    def __call__(self, task: Task, slot: int) -> Outcome | None:
+    def __call__(self, task: Task, slot: int, nonce: str) -> Outcome | None:
+        """The nonce keeps Dask from answering a retry out of its cache."""
         if not task.isolate:
             return evaluate(self._simulation, task, slot)
         child = LocalWorkers(self._simulation, [slot])
@@ -79,7 +81,7 @@ class ExecutorWorkers(Workers):
     def submit(self, task: Task) -> None:
         slot = self._idle.pop()
         try:
-            future = self._executor.submit(self._runner, task, slot)
+            future = self._executor.submit(self._runner, task, slot, uuid.uuid4().hex)
         except RuntimeError as error:
             raise LaunchError(f"the executor takes no work: {error}") from error
         self._slots[future] = slot
