@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections import deque
+from enum import Enum, auto
 
 from popas.multistart.base import Descent
 from popas.multistart.distance import Space
@@ -19,19 +20,29 @@ LAST_DECREASE = 0.3
 NOISE_LEVELS = 3.0
 # A run merges into a better one, or a minimum, that lies within this many of its own steps.
 REACH = 4.0
+# A run is overdue after this many times the results that converged runs took on average.
+PATIENCE = 3.0
+
+
+class Lane(Enum):
+    PROMISING = auto()  # it may yet reach the best point
+    BACKGROUND = auto()
+    OVERDUE = auto()  # it has no promise, and takes far longer than others did
 
 
 class Agenda:
-    """Two queues of runs that may have points to propose, best first: the promising ones, and the rest."""
+    """Queues of the runs that may have points to propose, the best run first in each."""
 
     def __init__(self, context: Context, space: Space, minima: Minima) -> None:
         self._context, self._space, self._minima = context, space, minima
-        self._queues: dict[bool, list[tuple[float, float, int, Descent]]] = {True: [], False: []}
+        self._queues: dict[Lane, list[tuple[float, float, int, Descent]]] = {lane: [] for lane in Lane}
         self._queued: set[Descent] = set()
         self._promising: dict[Descent, None] = {}
         self._trails: dict[Descent, deque[float]] = {}
         self._seats: dict[Descent, int] = {}  # where each run stood when it was last checked for a merger
         self._seated: dict[int, Descent] = {}
+        self._dead_ends: set[int] = set()  # where runs ended short of a minimum
+        self._converged = self._converged_results = 0
 
     def enter(self, descent: Descent, *, promising: bool) -> None:
         """A run that is not promising at the outset becomes so by its pace."""
@@ -43,23 +54,31 @@ class Agenda:
         self._promising.pop(descent, None)
         self._trails.pop(descent, None)
         self._seated.pop(self._seats.pop(descent, -1), None)
+        if descent.run.end and descent.run.end.at_minimum:
+            self._converged += 1
+            self._converged_results += descent.results
+        elif descent.run.end:
+            self._dead_ends.add(descent.run.center)
 
     def note_result(self, descent: Descent) -> None:
+        descent.results += 1
         self._trails[descent].append(self._value(descent))
 
     def queue(self, descent: Descent) -> None:
         if descent in self._queued:
             return
         self._queued.add(descent)
-        if promising := self._may_win(descent):
-            self._promising[descent] = None
+        if self._may_win(descent):
+            lane, self._promising[descent] = Lane.PROMISING, None
         else:
+            usual = max(self._converged_results / max(self._converged, 1), WINDOW * (self._context.domain.n + 1))
+            lane = Lane.OVERDUE if self._converged and descent.results > PATIENCE * usual else Lane.BACKGROUND
             self._promising.pop(descent, None)
         rank = self._context.points.rank(descent.run.center)
-        heapq.heappush(self._queues[promising], (*rank, descent.run.number, descent))
+        heapq.heappush(self._queues[lane], (*rank, descent.run.number, descent))
 
-    def next(self, *, promising: bool) -> Descent | None:
-        queue = self._queues[promising]
+    def next(self, lane: Lane) -> Descent | None:
+        queue = self._queues[lane]
         while queue:
             self._queued.remove(descent := heapq.heappop(queue)[3])
             if descent in self._trails:
@@ -86,7 +105,7 @@ class Agenda:
         return bool(f - HOPE * pace - NOISE_LEVELS * self._context.noise.at(f) <= points.f[points.best])
 
     def merge(self, descent: Descent, limit: float) -> float | None:
-        """If a better run or a minimum is near, and within `limit`, credit the run to it and give the distance."""
+        """If a better run, or the end of one, is near, and within `limit`, credit the run to it and give the distance."""
         points, row = self._context.points, descent.run.center
         if self._seats.get(descent) == row:
             return None
@@ -99,9 +118,10 @@ class Agenda:
             if self._minima.value(found) <= ceiling:
                 found.runs += descent.runs
                 return self._space.between(row, other)
-        for other in sorted(near & self._seated.keys()):
+        for other in sorted(near & self._seated.keys()) + sorted(near & self._dead_ends):
             if points.rank(other) <= (violation, f):
-                self._seated[other].runs += descent.runs
+                if other in self._seated:
+                    self._seated[other].runs += descent.runs
                 return self._space.between(row, other)
         self._seats[descent], self._seated[row] = row, descent
         return None

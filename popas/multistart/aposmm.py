@@ -2,12 +2,14 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from popas.multistart.agenda import NOISE_LEVELS, Agenda
+from popas.multistart.agenda import NOISE_LEVELS, Agenda, Lane
 from popas.multistart.base import Descent, Multistart, MultistartMethod
 from popas.multistart.distance import CriticalRadius
 from popas.multistart.elite import Elite
@@ -20,8 +22,8 @@ from popas.search import Context, Request, Search
 INITIAL_SAMPLES = 3
 # The critical radius holds SIGMA ln N of N samples. The textbook's 5 is for proofs; it starts runs late.
 SIGMA = 1.5
-# A point as good as the elite is judged at this share of it, since a run from there is likelier to pay.
-ELITE_RADIUS = 0.6
+# A point as good as the elite is judged at a smaller one, since a run from there is likelier to pay.
+ELITE_SIGMA = 0.4
 # A run's first radius, as a share of the critical radius, and at most.
 FIRST_RADIUS = 0.3
 LARGEST_RADIUS = 0.2
@@ -30,6 +32,10 @@ MERGE_RADIUS = 0.5
 # The shares of all evaluations that samples, and runs with no promise of the best minimum, are sure of.
 SAMPLE_SHARE = 0.15
 BACKGROUND_SHARE = 0.2
+OVERDUE_SHARE = 0.05
+# And the best run's guesses. With more variables they fill its model faster, and other runs cost more.
+LEADER_PER_VARIABLE = 0.025
+LEADER_SHARE = 0.4
 # The share of samples drawn around the best points. It falls with the critical radius, as even sampling gets fine enough.
 FOCUS_SHARE = 0.7
 FOCUS_PER_RADIUS = 2.5
@@ -75,9 +81,24 @@ class APOSMM(MultistartMethod):
         return Asynchronous(self, context, state)
 
 
+@dataclass
+class Share:
+    """A claim on a steady part of all requests. What is not used soon lapses."""
+
+    rate: float
+    owed: float = 0.0
+
+    @property
+    def due(self) -> int:
+        return int(self.owed)
+
+    def settle(self, served: int, requests: int) -> None:
+        self.owed = min(max(self.owed - served, 0.0), 2.0) + self.rate * requests
+
+
 class Asynchronous(Multistart):
-    """A free worker gets, in this order: what sampling and the background are owed; a point that a promising run
-    needs; the first point of a new run; a guess for one of the best runs; a sample.
+    """A free worker gets, in this order: whatever is owed its share; a point that a promising run needs; the first
+    point of a new run; a guess for one of the best runs; a sample.
     """
 
     def __init__(self, method: APOSMM, context: Context, state: dict[str, Any] | None) -> None:
@@ -93,7 +114,9 @@ class Asynchronous(Multistart):
         #: A focused sample lies among closer neighbours, so it is judged at this share of the critical radius.
         self._shrunk: dict[int, float] = {}
         self._guesses: set[Request] = set()
-        self._owed_samples = self._owed_background = self._owed_focus = 0.0
+        self._sampling, self._focus = Share(SAMPLE_SHARE), Share(FOCUS_SHARE)
+        self._background, self._overdue = Share(BACKGROUND_SHARE), Share(OVERDUE_SHARE)
+        self._leader = Share(min(LEADER_SHARE, LEADER_PER_VARIABLE * context.domain.n))
         self._looks = 0
         self._take_in()
         samples = np.flatnonzero(context.points.run < 0)
@@ -115,34 +138,37 @@ class Asynchronous(Multistart):
         self._take_in()
         self._looks = LOOKS * count
         requests = [self._given.popleft() for _ in range(min(count, len(self._given)))]
-        requests += self.filler(min(int(self._owed_samples), count - len(requests)))
-        background = self._descend(min(int(self._owed_background), count - len(requests)), promising=False)
-        requests += background
-        requests += self._descend(count - len(requests), promising=True)
-        requests += self.found.propose(count - len(requests))
-        requests += self._speculate(count - len(requests))
-        self._owed_samples += SAMPLE_SHARE * count
-        requests += self.filler(count - len(requests))
-        earned = BACKGROUND_SHARE * count
-        self._owed_background = min(self._owed_background - len(background), 1.0) + earned
+
+        def serve(source: Callable[[int], list[Request]], share: Share | None = None) -> None:
+            room = count - len(requests) if share is None else min(count - len(requests), share.due)
+            served = source(room) if room else []
+            requests.extend(served)
+            if share:
+                share.settle(len(served), count)
+
+        serve(self.filler, self._sampling)
+        serve(partial(self._descend, Lane.OVERDUE), self._overdue)
+        serve(partial(self._descend, Lane.BACKGROUND), self._background)
+        serve(partial(self._speculate, 1), self._leader)
+        serve(partial(self._descend, Lane.PROMISING))
+        serve(self.found.propose)
+        serve(partial(self._speculate, SPECULATORS))
+        self._sampling.owed = max(self._sampling.owed - (count - len(requests)), 0.0)
+        serve(self.filler)
         if len(requests) < count:  # a finite space has no sample left, so nothing has to wait its turn
             self._looks = 2 * len(self.context.points)
-            requests += self._descend(count - len(requests), promising=False)
-            requests += self._descend(count - len(requests), promising=True)
-            requests += self.found.propose(count - len(requests))
+            for lane in (Lane.BACKGROUND, *Lane):
+                serve(partial(self._descend, lane))
+            serve(self.found.propose)
         return requests
 
     def filler(self, count: int) -> list[Request]:
         requests: list[Request] = []
         for _ in range(count):
-            self._owed_focus = min(self._owed_focus, 1.0) + min(FOCUS_SHARE, FOCUS_PER_RADIUS * self._radius)
-            due = self._owed_focus >= 1 and self.samples >= self._initial and not self.sampler.walking
-            if due and (drawn := self._elite.draw()):
-                self._owed_focus -= 1
-                requests.append(Request(drawn[0], "focus", tag=drawn[1]))
-            else:
-                requests += self.sample(1)
-        self._owed_samples = max(self._owed_samples - count, 0.0)
+            due = self._focus.due and self.samples >= self._initial and not self.sampler.walking
+            drawn = self._elite.draw() if due else None
+            requests += [Request(drawn[0], "focus", tag=drawn[1])] if drawn else self.sample(1)
+            self._focus.settle(drawn is not None, 1)
         return requests
 
     def observe(self, request: Request, row: int) -> None:
@@ -172,15 +198,18 @@ class Asynchronous(Multistart):
             self.starts.add(row)
             if runs[row] < 0 and row not in self._shrunk:
                 self._elite.add(row)
-        self._radius = self.method.radius_factor * self._critical(self.samples, SIGMA)
+        critical = self._critical(self.samples, SIGMA)
+        self._radius = self.method.radius_factor * critical
+        self._elite_factor = self._critical(self.samples, ELITE_SIGMA) / critical
+        self._focus.rate = min(FOCUS_SHARE, FOCUS_PER_RADIUS * self._radius)
 
-    def _descend(self, count: int, *, promising: bool) -> list[Request]:
+    def _descend(self, lane: Lane, count: int) -> list[Request]:
         """The points that runs need, the best run first; then those of new runs."""
         requests: list[Request] = []
         while len(requests) < count:
-            descent = self._agenda.next(promising=promising)
+            descent = self._agenda.next(lane)
             if descent is None:
-                if not self._start_run(promising):
+                if lane is Lane.OVERDUE or not self._start_run(elite_only=lane is Lane.PROMISING):
                     break
             elif (distance := self._agenda.merge(descent, MERGE_RADIUS * self._radius)) is not None:
                 self._drop(descent, distance)
@@ -198,15 +227,15 @@ class Asynchronous(Multistart):
         self.spent.discard(descent.run.center)
         self.starts.set_aside(descent.run.center, min(distance, self._radius))
 
-    def _speculate(self, count: int) -> list[Request]:
+    def _speculate(self, runs: int, count: int) -> list[Request]:
         requests: list[Request] = []
-        for descent in self._agenda.leading(SPECULATORS) if count else ():
+        for descent in self._agenda.leading(runs):
             if len(requests) < count and descent.run.radius > POLISHING:
                 requests += descent.run.speculate(count - len(requests))
         self._guesses.update(requests)
         return requests
 
-    def _start_run(self, elite_only: bool) -> bool:
+    def _start_run(self, *, elite_only: bool) -> bool:
         if len(self.active) >= (self.method.max_active_runs or math.inf):
             return False
         while self._chosen:
@@ -219,7 +248,7 @@ class Asynchronous(Multistart):
                 break
             self._looks -= 1
             row = self.starts.pop()
-            shrunk = self._shrunk.get(row, 1.0) * (ELITE_RADIUS if elite else 1)
+            shrunk = self._shrunk.get(row, 1.0) * self._elite_factor if elite else 1.0
             distance = self._obstacle(row, shrunk * self._radius) / shrunk
             if distance > self._radius:
                 first = min(FIRST_RADIUS * shrunk * self._radius, LARGEST_RADIUS)

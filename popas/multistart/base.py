@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,7 +19,6 @@ from popas.multistart.sampler import DESIGNS, Sampler
 from popas.multistart.starts import Starts
 from popas.problem.errors import InputError, check_choice, check_count
 from popas.search import FEATURES, Context, Found, Method, Request, Search
-
 
 LOCAL_METHODS: tuple[Any, ...] = (
     TrustRegion,
@@ -41,7 +40,7 @@ class MultistartMethod(Method):
 
     local: Any = None
     design: str = "sobol"
-    max_minima: int | None = None
+    max_minima: int | None = field(default=None, metadata={"stop": True})  # so a saved state outlives a change
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "local", None if self.local is None else _read_local(self.local))
@@ -76,6 +75,8 @@ class Descent:
     run: Run
     #: The runs that it stands for: itself, and those merged into it.
     runs: int = 1
+    #: How many of the points that it needed have come back.
+    results: int = 0
 
 
 class Multistart(Search):
