@@ -74,7 +74,9 @@ def manifold_sampling(referee):
 
     case, open_side = referee.case, np.full(referee.case.n, np.inf)
     with contextlib.redirect_stdout(io.StringIO()):
-        ibcdfo.run_MSP(ibcdfo.manifold_sampling.h_one_norm, referee, case.x0, -open_side, open_side, case.budget, "linprog")
+        ibcdfo.run_MSP(
+            ibcdfo.manifold_sampling.h_one_norm, referee, case.x0, -open_side, open_side, case.budget, "linprog"
+        )
 
 
 def constrained(method):

@@ -15,6 +15,10 @@ class Model(Protocol):
     def shape(self) -> tuple[int, ...]:
         """(m, n)"""
 
+    @property
+    def leverage(self) -> float:
+        """The variance of its value at s = 0, over that of one evaluation there."""
+
     def values(self, s: Array) -> Array:
         """(m,) at one s; (points, m) at several."""
 
@@ -35,6 +39,10 @@ class Stack:
     @property
     def shape(self) -> tuple[int, ...]:
         return sum(part.shape[0] for part in self.parts), self.n
+
+    @property
+    def leverage(self) -> float:
+        return self.parts[0].leverage
 
     def values(self, s: Array) -> Array:
         return np.concatenate([part.values(s[..., : part.shape[1]]) for part in self.parts], axis=-1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popas.models.kernel import noise_variance, solve_kernel
 from popas.problem.arrays import Array
 
 # The fit is a Gaussian process on the change from a prior Hessian, with a free linear part and the kernel
@@ -13,12 +14,6 @@ CUBIC = 1e-3
 FADE = 1e-4
 # The prior's own size is this much less certain than any one of its entries: Hessians swell and shrink.
 RESCALE = 1e3
-# Keeps the system regular when points nearly coincide, or leave a direction out.
-NUGGET = 1e-15
-RIDGE = 1e-12
-# The kernel sizes tried against a noise variance of 1.
-SIGNALS = 10.0 ** np.arange(-1, 16.1, 0.5)
-POWER = 4
 # Beyond this many Hessian entries in all, the models are linear.
 MAX_ENTRIES = 2 * 10**7
 
@@ -30,6 +25,7 @@ class Quadratic:
     c: Array
     g: Array
     h: Array | None
+    leverage: float = 1.0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,7 +86,7 @@ def fit_quadratic(
     expected = None if prior is None else curvature(s, prior)
     inner = s @ s.T
     kernel = inner * inner * (1 + CUBIC * inner)
-    variance = CUBIC * FADE * inner.diagonal() ** POWER
+    variance = CUBIC * FADE * inner.diagonal() ** 4
     linear = np.hstack([np.ones((count, 1)), s])
     if slopes is not None:
         at = np.repeat(slopes.s, len(slopes.directions), axis=0)
@@ -105,8 +101,10 @@ def fit_quadratic(
         data = data - expected
     if noise is not None:
         noise = np.r_[noise, np.full(len(data) - count, noise[0])]
-        variance = variance + _doubt(kernel, variance, linear, data, noise)
-    weights, tail = solve_kernel(kernel, variance, linear, data if expected is None else np.hstack([data, expected]))
+        variance = variance + noise_variance(kernel, variance, linear, data, noise)
+    columns = [data, *([] if expected is None else [expected]), np.eye(len(data), 1)]
+    weights, tail = solve_kernel(kernel, variance, linear, np.hstack(columns))
+    leverage, weights, tail = float(tail[0, -1]), weights[:, :-1], tail[:, :-1]
     if prior is not None and expected is not None:
         # The kernel gains, for each component, a term of rank one along its prior (Sherman and Morrison).
         certainty = (prior * prior).sum(axis=(1, 2)) / (4 * RESCALE) + 1e-300
@@ -114,45 +112,12 @@ def fit_quadratic(
         weights, tail = weights[:, :m] - growth * weights[:, m:], tail[:, :m] - growth * tail[:, m:]
         prior = prior * (1 + growth)[:, None, None]
     if m * n * n > MAX_ENTRIES:
-        return Quadratic(y[0] + tail[0], tail[1:].T, None)
+        return Quadratic(y[0] + tail[0], tail[1:].T, None, leverage)
     h = 2 * _outer_sums(weights[:count], s, s)
     if slopes is not None:
         mixed = 2 * _outer_sums(weights[count:], at, along)
         h += mixed + mixed.transpose(0, 2, 1)
-    return Quadratic(y[0] + tail[0], tail[1:].T, h if prior is None else h + prior)
-
-
-def _doubt(kernel: Array, variance: Array, linear: Array, data: Array, noise: Array) -> Array:
-    """The noise's variance in units of the kernel, whose own size is chosen by maximum likelihood."""
-    basis, singular, _ = np.linalg.svd(linear / noise[:, None])
-    contrasts = basis[:, int((singular > 1e-10 * singular[0]).sum()) :].T * (noise[0] / noise)
-    if not len(contrasts):
-        return np.zeros(len(noise))
-    spectrum, vectors = np.linalg.eigh(contrasts @ (kernel + np.diag(variance)) @ contrasts.T)
-    power = ((vectors.T @ contrasts @ data / noise[0]) ** 2).sum(axis=1)
-    spread = 1 + SIGNALS[:, None] * np.maximum(spectrum, 1e-15 * spectrum[-1])
-    signal = SIGNALS[np.argmin((power / spread + np.log(spread)).sum(axis=1))]
-    return (noise / noise[0]) ** 2 / signal
-
-
-def solve_kernel(kernel: Array, variance: Array | float, linear: Array, data: Array) -> tuple[Array, Array]:
-    """The weights of the kernel's columns, and the free coefficients of the `linear` ones."""
-    count, size = len(kernel), len(kernel) + linear.shape[1]
-    reach = (linear[:, 1:] ** 2).sum(axis=1)
-    diagonal = kernel.diagonal() + variance + NUGGET * reach + 1e-30
-    scale = 1 / np.sqrt(np.abs(diagonal) + 1e-4 * reach + 1e-12)
-    system = np.zeros((size, size))
-    system[:count, :count] = kernel * scale * scale[:, None]
-    system[:count, count:] = linear * scale[:, None]
-    system[count:, :count] = system[:count, count:].T
-    system.flat[:: size + 1] = np.r_[diagonal * scale**2, np.full(size - count, -RIDGE)]
-    right = np.zeros((size, data.shape[1]))
-    right[:count] = data * scale[:, None]
-    try:
-        solution = np.linalg.solve(system, right)
-    except np.linalg.LinAlgError:
-        solution = np.linalg.lstsq(system, right, rcond=1e-13)[0]
-    return solution[:count] * scale[:, None], solution[count:]
+    return Quadratic(y[0] + tail[0], tail[1:].T, h if prior is None else h + prior, leverage)
 
 
 def _with_slopes(kernel: Array, s: Array, at: Array, along: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from popas.models.quadratic import solve_kernel
+from popas.models.kernel import noise_variance, solve_kernel
 from popas.problem.arrays import Array
 
 KERNELS = ("cubic", "gaussian", "multiquadric")
@@ -35,6 +35,7 @@ class Radial:
     centers: Array
     weights: Array
     tail: Array
+    leverage: float = 1.0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,14 +59,20 @@ class Radial:
         return offsets, *_profile(self.kernel, np.sqrt((offsets * offsets).sum(axis=1)), self.width)[1:]
 
 
-def fit_radial(s: Array, y: Array, kernel: str = "cubic") -> Radial:
+def fit_radial(s: Array, y: Array, kernel: str = "cubic", *, noise: Array | None = None) -> Radial:
     """Interpolate the columns of y on those of the points s that keep the system well conditioned.
 
-    The points come nearest first, the centre s = 0 before all, and earlier ones are preferred.
+    The points come nearest first, the centre s = 0 before all, and earlier ones are preferred. Given each
+    point's `noise`, all are kept and smoothed over instead.
     """
     width = WIDTH * max(1.0, float(np.linalg.norm(s[len(s) // 2])))
     matrix = _profile(kernel, cdist(s, s), width)[0]
     linear = np.hstack([np.ones((len(s), 1)), s])
+    if noise is not None:
+        variance = noise_variance(matrix, np.zeros(len(s)), linear, y - y[0], noise)
+        weights, tail = solve_kernel(matrix, variance, linear, np.column_stack([y - y[0], np.eye(len(s), 1)]))
+        tail[0, :-1] += y[0]
+        return Radial(kernel, width, s, weights[:, :-1], tail[:, :-1], float(matrix[0] @ weights[:, -1] + tail[0, -1]))
     base = np.r_[0, _independent(s @ s.T, AFFINE_PIVOT**2, s.shape[1])].astype(int)
     # What the affine base cannot explain of each point has a positive definite kernel.
     rest = np.eye(len(s))

@@ -133,9 +133,9 @@ class _Sequential:
             value = self._merit(self.s)
             if step and gain <= ENOUGH * min(abs(self._merit(origin) - value), abs(value)):
                 break
-        hessian = self.hessian + problem.model.hessian(origin, self.duals)
-        if problem.kinked and KINKSHAPE:
-            j = problem.model.jacobian(origin)[: problem.count]
-            hessian = j.T @ j if KINKSHAPE == 1 else hessian + j.T @ j / (np.abs(problem.model.values(origin)[: problem.count]).mean() + 1e-300)
+        if problem.kinked:  # the kinks confine the step, much as the squares of the components would
+            jacobian = problem.model.jacobian(origin)[: problem.count]
+            hessian = jacobian.T @ jacobian
+        else:
+            hessian = self.hessian + problem.model.hessian(origin, self.duals)
         return Solution(self.s, hessian, np.abs(self.duals[problem._constraints]))
-KINKSHAPE = 1

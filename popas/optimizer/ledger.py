@@ -76,6 +76,7 @@ class Ledger:
         )
         if not self.same_values:
             history._f, numbers["violation"], history.minima = Column.of(judged.f), judged.violation, []
+            self.contents.search = {}
             for row in np.flatnonzero(good & (numbers["status"] != 0)).tolist():
                 numbers["status"][row], history._texts["reason"][row] = 0, ""
             for row, reason in judged.errors.items():

@@ -81,7 +81,8 @@ def digest(method: Method, context: Context, hidden: Any) -> str:
 
 def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        return [type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value))]
+        options = [field for field in dataclasses.fields(value) if not field.metadata.get("stop")]  # those only end it
+        return [type(value).__name__, *(getattr(value, field.name) for field in options)]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return getattr(value, "__qualname__", type(value).__qualname__)

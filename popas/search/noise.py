@@ -9,6 +9,8 @@ from popas.problem.arrays import Array
 
 # A measured level serves until |f| has changed by this factor.
 RESCALE = 10.0
+# A run this many times closer in measures again: a level is good only to a factor of 4, and changes with x.
+CLOSER = 1e3
 
 
 @dataclass
@@ -21,6 +23,8 @@ class Noise:
     measured: list[tuple[float, float, list[float]]] = field(default_factory=list)
     #: (row, radius) for each measurement that is asked for or under way.
     wanted: list[tuple[int, float]] = field(default_factory=list)
+    #: The least radius at which one was asked for.
+    finest: float = math.inf
 
     @property
     def declared(self) -> bool:
@@ -60,11 +64,11 @@ class Noise:
 
         A run calls this when it stalls, since noise matters only then. It need not wait for the answer.
         """
-        if not self.auto or self.current(f):
-            return True
-        if not self.wanted:
+        current = not self.auto or self.current(f)
+        if self.auto and not self.wanted and (not current or CLOSER * radius < self.finest < math.inf):
             self.wanted.append((row, radius))
-        return False
+            self.finest = min(self.finest, radius)
+        return current
 
     def _nearest(self, f: float) -> tuple[float, float, list[float]]:
         return min(reversed(self.measured), key=lambda each: abs(_size(each[0], each[1]) - _size(f, 0.0)))

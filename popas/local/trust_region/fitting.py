@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from popas.local.trust_region.nearby import Nearby
-from popas.local.trust_region.region import Region
+from popas.local.trust_region.region import Region, Shape
 from popas.models.model import Model, Stack
 from popas.models.quadratic import Slopes, curvature, fit_quadratic
 from popas.models.radial import fit_radial
@@ -16,11 +16,16 @@ from popas.search import Context
 MANY_RESIDUALS = 200
 # A prior that expects changes this many times larger than any seen came from a glitch.
 STALE = 1e4
+# The reported Jacobian is fitted at no smaller radius, and with no less relative noise, than these.
+JACOBIAN_RADIUS, JACOBIAN_NOISE = 1e-3, 1e-12
 
 
 class Fitter(Protocol):
     def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
         """`noise` is the standard deviation of f at each nearby row."""
+
+    def forget(self) -> None:
+        """Drop what earlier fits have left."""
 
 
 def components(context: Context, nearby: Nearby) -> tuple[Array, Array | None]:
@@ -61,6 +66,9 @@ class QuadraticFitter:
             parts.append(self._fit("c", nearby.s, c, region, c_noise))
         return parts[0] if len(parts) == 1 else Stack(parts, nearby.s.shape[1])
 
+    def forget(self) -> None:
+        self._priors.clear()
+
     def _fit(
         self, key: str, s: Array, y: Array, region: Region, noise: Array | None = None, slopes: Slopes | None = None
     ) -> Model:
@@ -86,7 +94,7 @@ def _component_noise(context: Context, nearby: Nearby, noise: Array) -> tuple[Ar
     elif levels is not None and len(levels) >= count:
         own = np.full(len(noise), np.sqrt(levels[:count] @ levels[:count]))
     elif form.kind == "squares":  # var f = 4 f σ² + 2 m σ⁴
-        own = np.full(len(noise), np.sqrt(np.sqrt(f * f + count * noise[0] ** 2 / 2) - f + 1e-300))
+        own = np.full(len(noise), noise[0] / np.sqrt(2 * f + np.sqrt(4 * f * f + 2 * count * noise[0] ** 2) + 1e-300))
     else:
         own = np.full(len(noise), noise[0])
     rest = 0.0 if levels is None else float(np.linalg.norm(levels[count:]))
@@ -98,5 +106,25 @@ class RadialFitter:
         self.kernel = kernel
 
     def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
-        y = np.hstack([components(context, nearby)[0], context.points.c[nearby.rows]])
-        return fit_radial(nearby.s, y, self.kernel)
+        y, c = components(context, nearby)[0], context.points.c[nearby.rows]
+        if noise is None:
+            return fit_radial(nearby.s, np.hstack([y, c]), self.kernel)
+        blocks = zip((y, c), _component_noise(context, nearby, noise), strict=True)
+        parts: list[Model] = [
+            fit_radial(nearby.s, each, self.kernel, noise=level) for each, level in blocks if each.size
+        ]
+        return Stack(parts, nearby.s.shape[1])
+
+    def forget(self) -> None:
+        """It remembers nothing."""
+
+
+def jacobian(context: Context, center: int, radius: float, shape: Shape, level: float) -> Array | None:
+    """Of the components y at a row, in z, if the bank has enough points. No closer than rounding allows."""
+    region = Region.around(context.points.z[center], max(radius, JACOBIAN_RADIUS), shape)
+    nearby = Nearby.gather(context.points, center, region, noisy=True)
+    if len(nearby.rows) + len(context.form.partials) <= context.domain.tangent(region.center).shape[1]:
+        return None
+    noise = np.full(len(nearby.rows), max(level, JACOBIAN_NOISE * context.points.f[center], 1e-100))
+    model = QuadraticFitter().fit(context, nearby, region, noise)
+    return model.jacobian(np.zeros(len(region.center)))[: model.shape[0] - len(context.form.equality)] @ region.inverse

@@ -1,7 +1,12 @@
 """Points bought for the model's sake: along the directions that the nearby points leave out."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
+from popas.local.trust_region.fence import fence
+from popas.local.trust_region.nearby import Nearby
 from popas.local.trust_region.region import Region
 from popas.models.ball import Walls, solve_walled
 from popas.problem.arrays import Array
@@ -14,68 +19,85 @@ COVERED = 1e-3
 APART = 0.3
 
 
-def given(context: Context, region: Region) -> Array:
-    """Unit directions, in s, that need no point: closed by a known equality, or with a known derivative."""
-    form, domain = context.form, context.domain
-    rows = [np.empty((0, domain.n))]
-    if len(form.partials) and not form.constrained:
-        rows.append(region.inverse[:, form.partials].T)
-    if domain.known is not None and domain.known.equality.any():
-        rows.append(domain.jacobian(region.center)[domain.known.equality] @ region.axes)
-    stacked = np.vstack(rows)
-    return np.linalg.qr(stacked.T)[0].T if len(stacked) else stacked
+@dataclass(frozen=True)
+class Survey:
+    """The region about a row, with the points in and around it and the walls that cut it."""
+
+    context: Context
+    region: Region
+    nearby: Nearby
+    walls: Walls
+    fence: Walls | None
+
+    @classmethod
+    def of(cls, context: Context, region: Region, nearby: Nearby) -> "Survey":
+        walls, hidden = region.walls(context.domain), fence(nearby) if len(nearby.failed) else None
+        return cls(context, region, nearby, walls.beside(hidden) if hidden else walls, hidden)
+
+    def fill_gaps(self, count: int, coming: list[Array], toward: Array | None) -> list[Array] | None:
+        """Up to `count` points that cover what is missing, on the side of `toward`, else along the axes.
+
+        Empty if the geometry is sound, or cannot be bettered. None if the points `coming` will see to it.
+        """
+        near = np.vstack([self.nearby.s[self.nearby.distance <= REACH], self._given()])
+        gaps = _missing(near)
+        if not len(gaps):
+            return []
+        pending = self.region.offsets(np.array(coming).reshape(-1, near.shape[1]))
+        pending = pending[(pending**2).sum(axis=1) <= REACH**2]
+        left = _missing(np.vstack([near, pending])) if len(pending) else gaps
+        tried, points = np.vstack([self.nearby.failed, pending, self.nearby.s]), []
+        for direction in _along_axes(left) if toward is None else left:
+            backwards = toward is not None and direction @ self.region.inverse @ toward < 0
+            if (z := self._reach_out(-direction if backwards else direction, tried)) is not None:
+                points.append(z)
+                if len(points) == count:
+                    break
+        return points if points or len(left) == len(gaps) else None
+
+    def probe(self) -> Array | None:
+        """Under noise: a point on the region's edge, where it does most to steady the model's slope."""
+        inside = self.nearby.s[self.nearby.distance <= REACH / 2]
+        near = np.vstack([inside, 1e3 * self._given()])
+        direction = np.linalg.eigh(near.T @ near)[1][:, 0]
+        direction = direction if inside.sum(axis=0) @ direction < 0 else -direction
+        return self._reach_out(direction, self.nearby.failed)
+
+    def _given(self) -> Array:
+        """Unit directions that need no point: closed by a known equality, or with a known derivative."""
+        form, domain, region = self.context.form, self.context.domain, self.region
+        rows = [np.empty((0, domain.n))]
+        if len(form.partials) and not form.constrained:
+            rows.append(region.inverse[:, form.partials].T)
+        if domain.known is not None and domain.known.equality.any():
+            rows.append(domain.jacobian(region.center)[domain.known.equality] @ region.axes)
+        return np.linalg.qr(np.vstack(rows).T)[0].T if len(rows) > 1 else rows[0]
+
+    def _reach_out(self, direction: Array, tried: Array) -> Array | None:
+        """A point of the domain far along ± direction, on the + side if that is nearly as good."""
+        walls, flat = self.walls, np.zeros((len(direction), len(direction)))
+        ahead, behind = (d if walls.allow(d) else solve_walled(-d, flat, walls) for d in (direction, -direction))
+        sides = (ahead, behind) if ahead @ direction >= -0.5 * behind @ direction else (behind, ahead)
+        for length in (1.0, 0.5, 0.2):
+            for side in sides:
+                z = self.region.point(length * side, self.context.domain)
+                s = self.region.offsets(z)
+                if (s @ direction) ** 2 > 2 * COVERED and (((tried - s) ** 2).sum(axis=1) > APART**2 * (s @ s)).all():
+                    return z
+        return None
 
 
-def missing(s: Array) -> Array:
+def _missing(s: Array) -> Array:
     """Orthonormal rows spanning what the offsets s do not cover, the least covered first."""
     coverage, directions = np.linalg.eigh(s.T @ s)
     return directions.T[coverage < COVERED]
 
 
-def along_axes(gaps: Array) -> Array:
+def _along_axes(gaps: Array) -> Iterator[Array]:
     """The same span, as near to the coordinate axes as it allows, in their order."""
-    projector, rows = gaps.T @ gaps, []
+    projector = gaps.T @ gaps
     for _ in gaps:
         axis = int(np.argmax(projector.diagonal() * (1 - 1e-9 * np.arange(len(projector)))))
-        rows.append(projector[axis] / np.sqrt(projector[axis, axis]))
-        projector = projector - np.outer(rows[-1], rows[-1])
-    return np.array(rows)
-
-
-def reach_out(direction: Array, context: Context, region: Region, walls: Walls, tried: Array) -> Array | None:
-    """A point of the domain far along ± direction, the + side if it is nearly as good, away from those `tried`."""
-    flat = np.zeros((len(direction), len(direction)))
-    ahead = direction if walls.allow(direction) else solve_walled(-direction, flat, walls)
-    behind = -direction if walls.allow(-direction) else solve_walled(direction, flat, walls)
-    sides = (ahead, behind) if ahead @ direction >= -0.5 * behind @ direction else (behind, ahead)
-    for length in (1.0, 0.5, 0.2):
-        for side in sides:
-            z = region.point(length * side, context.domain)
-            s = region.offsets(z)
-            if (s @ direction) ** 2 > 2 * COVERED and (((tried - s) ** 2).sum(axis=1) > APART**2 * (s @ s)).all():
-                return z
-    return None
-
-
-def fence(good: Array, failed: Array) -> Walls | None:
-    """A plane between the points that worked and those that failed, if the failures lie to one side.
-
-    Scattered failures are left alone: they say nothing about where the next one will be.
-    """
-    from popas.problem.qp import solve_qp
-
-    failed = failed[(failed**2).sum(axis=1) < FENCE_REACH**2]
-    if len(failed) < 2:
-        return None
-    good, n = good[(good**2).sum(axis=1) < FENCE_REACH**2], good.shape[1]
-    # The widest margin: least |w| with w·s - b <= -1 at the good points and >= 1 at the failed ones.
-    rows = np.block([[good, -np.ones((len(good), 1))], [-failed, np.ones((len(failed), 1))]])
-    free = np.full(n + 1, np.inf)
-    solution = solve_qp(np.diag(np.r_[np.ones(n), 1e-4]), np.zeros(n + 1), -free, free, rows, -np.ones(len(rows)))
-    if solution is None:
-        return None
-    return Walls.within_reach(solution[0][None, :n], solution[0][n:] + FENCE_SHIFT)
-
-
-FENCE_REACH = 10.0
-FENCE_SHIFT = -0.3
+        direction = projector[axis] / np.sqrt(projector[axis, axis])
+        projector = projector - np.outer(direction, direction)
+        yield direction

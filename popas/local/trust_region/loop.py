@@ -1,51 +1,36 @@
 """The trust-region loop."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from popas.local.run import End, Run
-from popas.local.trust_region import geometry
-from popas.local.trust_region.fitting import Fitter
-from popas.local.trust_region.merit import Merit, Step
+from popas.local.trust_region import radius as rules
+from popas.local.trust_region.fitting import Fitter, jacobian
+from popas.local.trust_region.geometry import Survey
+from popas.local.trust_region.merit import Merit
 from popas.local.trust_region.nearby import Nearby
+from popas.local.trust_region.noise import NoiseWatch
+from popas.local.trust_region.plan import Plan
 from popas.local.trust_region.region import Region, Shape
-from popas.models.ball import Walls
-from popas.models.model import Model
 from popas.problem.arrays import Array
-from popas.search import Context, Request
+from popas.search import Context, Found, Request
 
-# Actual over predicted decrease: above GOOD the radius may grow, below POOR it shrinks.
-GOOD, POOR = 0.7, 0.1
-# The next radius over the step's length after a good step; and its least share of the last one.
-GROW, KEEP = 2.0, 0.5
-# After a poor step on a sound model, the radius shrinks to the step's length, within these shares.
-SHRINK_LO, SHRINK_HI = 0.25, 0.6
-# After a failed step it shrinks by less, since the next will steer round the failure.
-AVOID = 0.7
 # A predicted decrease below this share of |f| is rounding error.
 ROUNDING = 4e-16
-# Beyond this distance or value, in scaled terms, the run has run away.
-FAR, LOW = 1e30, -1e150
+# A model that sees no way down is checked at SETTLE times the radius, and last at LAST tolerances.
+SETTLE, LAST = 0.01, 30.0
+# A spare point that gains this share of what the step promised makes the step needless to wait for.
 OVERTAKE = 0.5
-SPREAD = 0.3
-LENGTHS = (3.0, 1 / 3)
-SHORT = 10.0
-LAST = 30.0
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A model and its step, kept until results call for the next."""
-
-    base: int
-    radius: float
-    region: Region
-    model: Model
-    walls: Walls
-    step: Step
+# Under noise a point must lead by this many levels to be believed; a step the model chose may trail by TRAIL.
+LUCK, TRAIL = 3.0, 2.0
+# Between steps that noise limits, this many points a variable go to steadying the model.
+PROBES = 0.3
+# The run ends at an edge, not a minimum, if the fence held back this share of its latest steps.
+FENCED, FENCE_MEMORY = 0.3, 0.2
+# Beyond this value, or this distance from its start, the run has run away.
+LOW, FAR = -1e150, 1e13
 
 
 class TrustRegionRun(Run):
@@ -54,212 +39,247 @@ class TrustRegionRun(Run):
     ) -> None:
         super().__init__(context, center, radius, number)
         self.tolerance, self.fitter, self.merit = tolerance, fitter, merit
-        self.shape = Shape(context.domain.n)
-        self._out: list[Request] = []
+        self.shape, self.noise = Shape(context.domain.n), NoiseWatch(context)
+        self._first_radius, self._first_center = radius, center
         self._plan: Plan | None = None
-        self._lead: Request | None = None  # the step whose result it awaits
-        self._doubted = True  # whether the model's geometry must be checked before the next step
-        self._shrink = 1.0  # what the radius is multiplied by if that geometry is sound
-        self._idle = False  # whether nothing has happened since it last had nothing to ask
-        self._spare: list[Any] = []
-        self._trusted = False
-        self._blocked = 0.0
-        self._bought = 0
+        self._out: list[Request] = []
+        #: The one result that it awaits, and how many others have come in since it went out.
+        self._lead: Request | None = None
+        self._overtaken = 0
+        #: Points under way that it awaits instead, to complete the geometry.
+        self._gaps: list[Request] = []
+        self._measuring = False
+        #: Set when the geometry must be checked: what the radius is multiplied by if it proves sound.
+        self._doubt: float | None = 1.0
+        self._bought = self._probes = 0
+        self._checked = self._trusted = False
+        self._fenced = 0.0
 
     def propose(self, count: int) -> list[Request]:
-        while count and not (self.end or self._lead or self._idle):
-            region, nearby, walls = self._survey()
-            if self._doubted:
-                requests = self._improve_geometry(region, nearby, walls, count)
-                if requests or self._idle:
-                    return requests
-                self._doubted, shrink, self._shrink = False, self._shrink, 1.0
-                if shrink < 1:
-                    self._contract(shrink)
-                    continue
-            plan = self._plan = self._make_plan(region, nearby, walls)
-            step = plan.step
-            length = math.sqrt(step.s @ step.s)
-            negligible = not step.predicted > ROUNDING * abs(step.start) or length * self._extent < self.tolerance
-            if self.merit.revise(self.center, length * self.radius, negligible):
-                continue
-            if negligible:
-                self._settle()
-                continue
-            self.shape.learn(region.inverse.T @ step.hessian @ region.inverse)
-            z = region.point(step.s, self.context.domain)
-            self._lead = self._issue(z, "step", (plan, step))
-            self._spare = [*LENGTHS, *range(2 * len(z))]
-            return [self._lead]
+        while count and not (self.end or self._waiting):
+            survey = self._survey()
+            requests = self._step(survey) if self._doubt is None else self._check(survey, count, self._doubt)
+            if requests:
+                return requests
         return []
 
     @property
-    def _extent(self) -> float:
-        return self.radius * self.shape.longest
+    def _waiting(self) -> bool:
+        return bool(self._lead or self._gaps or (self._measuring and self.context.noise.wanted))
 
-    def _survey(self) -> tuple[Region, Nearby, Walls]:
-        """The region, its points and its walls, after moving to the best point within it."""
-        points = self.context.points
-        for again in (True, False):
-            region = Region.around(points.z[self.center], self.radius, self.shape)
-            nearby = Nearby.gather(points, self.center, region)
+    def _survey(self) -> Survey:
+        """Look around, after moving to the best point within the region."""
+        for _ in range(2):
+            region = Region.around(self.context.points.z[self.center], self.radius, self.shape)
+            level = self.noise.level(self.center)
+            nearby = Nearby.gather(self.context.points, self.center, region, noisy=level > 0)
             inside = nearby.rows[nearby.distance <= 1.01]
             best = int(inside[np.argmin(self.merit.of(inside))])
-            if best == self.center or not again or (self._plan is None and self.context.form.constrained):
+            if not self._better(best, LUCK * level):
                 break
             self.center = best
-        walls = region.walls(self.context.domain)
-        self._fence = geometry.fence(nearby.s, nearby.failed) if len(nearby.failed) else None
-        return region, nearby, walls.beside(self._fence) if self._fence else walls
+        self.center = int(nearby.rows[0])
+        return Survey.of(self.context, region, nearby)
 
-    def _improve_geometry(self, region: Region, nearby: Nearby, walls: Walls, count: int) -> list[Request]:
-        """Points for the directions that are missing: all of them at the start, later just one."""
-        first = self._plan is None
-        if self._bought > 4 * len(region.center) + 4:
+    def _better(self, row: int, lead: float) -> bool:
+        points = self.context.points
+        if self._plan is None and points.violation[row] > points.violation[self.center]:
+            return False  # no step has yet put a price on violation
+        return row != self.center and bool(self.merit.of(row) < self.merit.of(self.center) - lead)
+
+    def _check(self, survey: Survey, count: int, shrink: float) -> list[Request]:
+        """Before the first step, or after a poor one: is the model at fault, the noise, or the radius?"""
+        plan, measured, self._measuring = self._plan, self._measuring, False
+        if shrink < 1 and self.noise.discover(survey.nearby):
+            self._start_over()
             return []
-        near = nearby.s[nearby.distance <= (FIRST if first else geometry.REACH)]
-        if first:
-            near = near / np.maximum(1, nearby.distance[: len(near), None] / geometry.REACH)
-        near = np.vstack([near, geometry.given(self.context, region)])
-        if not len(geometry.missing(near)):
+        toward = None if plan is None else plan.region.axes @ plan.step.s
+        affordable = self._bought <= 4 * (self.context.domain.n + 1)
+        points = survey.fill_gaps(count, [request.z for request in self._out], toward) if affordable else []
+        if points is None:
+            self._gaps = list(self._out)
             return []
-        coming = region.offsets(np.array([request.z for request in self._out]).reshape(-1, len(region.center)))
-        coming = coming[(coming**2).sum(axis=1) <= (FIRST if first else geometry.REACH) ** 2]
-        gaps, tried = geometry.missing(np.vstack([near, coming])), np.vstack([nearby.failed, coming, nearby.s])
-        requests = []
-        for direction in geometry.along_axes(gaps) if first else gaps:
-            if self._plan and (self._plan.region.axes @ self._plan.step.s) @ region.inverse @ direction < 0:
-                direction = -direction
-            if (z := geometry.reach_out(direction, self.context, region, walls, tried)) is not None:
-                requests.append(self._issue(z, "geometry"))
-                self._bought += 1
-                if len(requests) == count:
-                    break
-        if requests and not first:
-            self._doubted, self._shrink, self._lead = False, 1.0, requests[0]
-        self._idle = not requests and len(coming) > 0
+        requests = [self._issue(z, "geometry") for z in points]
+        self._bought += len(requests)
+        if not requests:
+            self._doubt = None
+            if not (measured and plan and plan.step.predicted < self.noise.level(self.center)):
+                self._resize(shrink)
+        elif plan and not self._checked:  # one point, then another try
+            self._doubt = None
+            self._await(requests[0])
         return requests
 
-    def _make_plan(self, region: Region, nearby: Nearby, walls: Walls) -> Plan:
+    def _step(self, survey: Survey) -> list[Request]:
+        if self._probes:
+            self._probes -= 1
+            if (z := survey.probe()) is not None:
+                return [self._await(self._issue(z, "geometry"))]
+        plan = self._fit(survey)
+        step, region = plan.step, plan.region
+        too_short = plan.length * self.radius * self.shape.longest < self._resolution
+        negligible = too_short or not step.predicted > ROUNDING * abs(step.start)
+        if self.merit.revise(self.center, plan.length * self.radius, negligible or plan.noise_limited):
+            return []
+        if plan.noise_limited:
+            if self.noise.exhausted(plan):
+                self._finish(End.NOISE)
+                return []
+            self.radius = min(self.radius * rules.under_noise(plan), max(self.radius, 5 * self._first_radius))
+            self._probes = math.ceil(PROBES * len(step.s))
+            if negligible or self.noise.worth_replicating(plan):
+                request = self._issue(region.center, "replicate", plan)
+                request.replicate = self.noise.random
+                return [self._await(request)]
+        elif negligible:
+            self._settle()
+            return []
+        self._checked = False
+        self.shape.learn(region.inverse.T @ step.hessian @ region.inverse)
+        return [self._await(self._issue(region.point(step.s, self.context.domain), "step", plan))]
+
+    def _fit(self, survey: Survey) -> Plan:
+        noise = self.noise.levels(survey.nearby.rows)
+        with np.errstate(all="ignore"):
+            model = self.fitter.fit(self.context, survey.nearby, survey.region, noise)
+            step = self.merit.step(self.center, survey.region, model, survey.walls)
+        self._plan = Plan(self.center, self.radius, survey.region, model, step, 0.0 if noise is None else noise[0])
+        self.noise.fitted(self._plan)
+        self._fenced += FENCE_MEMORY * (bool(survey.fence and survey.fence.touch(step.s)) - self._fenced)
         self._bought = 0
-        model = self.fitter.fit(self.context, nearby, region, None)
-        step = self.merit.step(self.center, region, model, walls)
-        if self._fence:
-            self._blocked = 0.8 * self._blocked + 0.2 * (not self._fence.allow(1.001 * step.s))
-        else:
-            self._blocked *= 0.8
-        return Plan(self.center, self.radius, region, model, walls, step)
+        return self._plan
+
+    @property
+    def _resolution(self) -> float:
+        return max(self.tolerance, 1e-15 * np.abs(self.context.points.z[self.center]).max())
 
     def _settle(self) -> None:
         """The model sees no way down. Check that at a smaller scale, until there is none left."""
-        last = LAST * self.tolerance / self.shape.longest
-        if self.radius > 1.01 * last:
-            self.radius = max(last, self.radius * SETTLE)
-            self._doubted, self._checked = True, 0
-        elif self._checked > CHECKS:
-            self._finish()
-        else:
-            self._doubted, self._checked = True, self._checked + 1
+        last = LAST * self._resolution / self.shape.longest
+        if self._checked and self.radius <= 1.01 * last:
+            self._finish(End.CONVERGED)
+            return
+        self.radius = min(self.radius, max(last, SETTLE * self.radius))
+        self._doubt, self._checked = 1.0, self.radius <= 1.01 * last
 
-    _checked = 0
-
-    def _contract(self, factor: float) -> None:
+    def _resize(self, factor: float) -> None:
         self.radius *= factor
-        if self._extent < self.tolerance:
-            self._finish()
+        if self.radius * self.shape.longest < self._resolution:
+            self._finish(End.CONVERGED)
 
-    def _finish(self) -> None:
-        points = self.context.points
+    def _start_over(self) -> None:
+        """Noise has come to light. If it matters, go on at a scale where it can be averaged."""
+        if not self.noise.patience(self.center):
+            self._finish(End.NOISE)
+            return
+        self.radius, self._doubt, self.shape = self._first_radius / 2, None, Shape(self.context.domain.n)
+        self.fitter.forget()
+
+    def _finish(self, end: End) -> None:
         if self.merit.revise(self.center, self.radius, True):
-            self.radius = 1e3 * self.tolerance
-        elif points.violation[self.center] > 0:
+            self.radius = max(self.radius, LAST**2 * self._resolution)
+        elif self.context.points.violation[self.center] > 0 and end is End.CONVERGED:
             self.end = End.INFEASIBLE
         else:
-            self.end = End.EDGE if self._blocked > 0.3 else End.CONVERGED
+            self.end = End.EDGE if self._fenced > FENCED else end
 
-    def _issue(self, z: Array, origin: str, tag: Any = None) -> Request:
-        self._out.append(Request(z, origin, self.number, tag))
+    def _issue(self, z: Array, origin: str, plan: Plan | None = None) -> Request:
+        self._out.append(Request(z, origin, self.number, plan))
         return self._out[-1]
+
+    def _await(self, request: Request) -> Request:
+        self._lead, self._overtaken = request, 0
+        return request
 
     def adopt(self, requests: list[Request]) -> bool:
         self._out += requests
         return True
 
     def speculate(self, count: int) -> list[Request]:
-        plan, domain, requests = self._plan, self.context.domain, []
-        while plan and self._spare and len(requests) < count and not self.end:
-            what, s = self._spare.pop(0), plan.step.s
-            length = math.sqrt(s @ s)
-            if isinstance(what, float):
-                if what > 1 and length < 0.9:
-                    continue
-                move = what * s
-            else:
-                if what == 0:
-                    self._around = self.context.rng.standard_normal((len(s), len(s)))
-                    self._around[:, 0] = s
-                    self._around = np.linalg.qr(self._around)[0].T[::-1]
-                move = s + SPREAD * length * self._around[what % len(s)] * (1 if what < len(s) else -1)
-            z = plan.region.point(move, domain)
-            requests.append(self._issue(z, "speculation", (plan, None)))
+        plan, domain = self._plan, self.context.domain
+        if self.end:
+            return []
+        moves = plan.spare_moves(count, self.context.rng) if plan else []
+        requests = [self._issue(plan.region.point(s, domain), "speculation") for s in moves if plan]
+        center = self.context.points.z[self.center]
+        for awaited in [r for r in self._out if r.origin == "geometry" and r.tag is None][: count - len(requests)]:
+            awaited.tag = z = domain.project(2 * center - awaited.z, center)  # its mirror image would serve too
+            requests.append(self._issue(z, "speculation"))
         return requests
 
     def observe(self, request: Request, row: int) -> None:
         self._out.remove(request)
-        self._idle = False
+        self._gaps = []
+        own = request.tag if isinstance(request.tag, Plan) else None
+        self.noise.observed(row, own.base if own and request.replicate else None)
         if self.end:
             return
-        plan, step = request.tag or (None, None)
-        value = float(self.merit.of(row))
-        if request is self._lead:
+        plan, lead, value = self._plan, self._lead, float(self.merit.of(row))
+        self._overtaken += 1
+        overtakes = plan and lead and lead.tag is plan and lead is not request and not plan.noise_limited
+        overtakes = overtakes and plan and self._start_of(plan) - value > OVERTAKE * plan.step.predicted
+        if request is lead or overtakes or self._overtaken > 2 * self.context.domain.n:
             self._lead = None
-            if step is not None:
-                self._judge(plan, row, value)
-        elif self._lead and self._lead.tag:
-            plan = self._plan
-            if self.merit.of(plan.base) - value > OVERTAKE * plan.step.predicted:
-                self._lead = None
-                self._judge(plan, row, value)
-        if value < self.merit.of(self.center):
-            self.center = row
-            if value < LOW or np.abs(self.context.points.z[row]).max() > FAR:
+        judged = plan if overtakes else own if request.origin == "step" else None
+        if judged and (judged is plan or (judged.base, judged.radius) == (self.center, self.radius)):
+            self._judge(judged, row, value)
+        if judged and judged.level and judged.base == self.center:
+            accepted = value < judged.step.start + TRAIL * judged.level * judged.noise_limited
+        else:
+            accepted = self._better(row, LUCK * self.noise.level(self.center))
+        if accepted:
+            self.center, z = row, self.context.points.z
+            if value < LOW or np.abs(z[row] - z[self._first_center]).max() > FAR:
                 self.end = End.UNBOUNDED
+
+    def _start_of(self, plan: Plan) -> float:
+        return plan.step.start if plan.level else float(self.merit.of(plan.base))
 
     def _judge(self, plan: Plan, row: int, value: float) -> None:
         """Set the radius by how the model's prediction turned out."""
         s = plan.region.offsets(self.context.points.z[row])
-        length = math.sqrt(s @ s)
-        ratio = (float(self.merit.of(plan.base)) - value) / plan.step.predicted
-        self._trusted = GOOD < ratio < 2 - GOOD and length < 0.9
-        if value < math.inf and self.context.form.constrained:
-            count = len(self.merit.weights)
-            self.merit.learn(plan.model.values(s)[-count:], row, float(np.linalg.norm(plan.region.axes @ s)))
-        if ratio > GOOD:
-            self.radius *= max(min(KEEP, SHORT * length), GROW * length)
-        elif ratio >= POOR:
-            self._contract(max(min(KEEP, SHORT * length), length))
-        elif value == math.inf:
-            self._contract(AVOID * max(length, SHRINK_LO))
+        length, error = math.sqrt(s @ s), plan.step.predicted - (self._start_of(plan) - value)
+        ratio = 1 - error / plan.step.predicted
+        self._trusted = abs(ratio - 1) < 1 - rules.GOOD and plan.interior
+        if value == math.inf:
+            self._resize(rules.after_failure(length))
+            return
+        self.merit.learn(plan.model, plan.region, s, row)
+        excused = error < rules.EXCUSED * plan.level
+        if excused and plan.noise_limited:
+            return
+        if ratio >= rules.POOR or excused:
+            self._resize(rules.after_success(ratio, length))
         else:
-            self._doubted, self._shrink = True, min(max(length, SHRINK_LO), SHRINK_HI)
+            self._doubt = rules.after_poor_step(length, error, plan.level)
+            self._measuring = self.noise.stalled(self.center, self.radius, length * plan.radius, error)
 
     def forecast(self) -> tuple[Any, float] | None:
         plan = self._plan
-        if plan is None or not self._trusted or plan.step.s @ plan.step.s > 0.81:
+        if plan is None or not (self._trusted and plan.interior):
             return None
         return plan.region.center + plan.region.axes @ plan.step.s, plan.step.start - plan.step.predicted
 
+    def found(self) -> Found:
+        estimate = self.noise.estimate
+        return Found(estimate.row, estimate.f, estimate.error) if estimate else Found(self.center)
+
     def report(self) -> dict[str, Any]:
-        return {}
+        if self.context.form.kind != "squares":
+            return {}
+        return {"jacobian": jacobian(self.context, self.center, self.radius, self.shape, self.noise.level(self.center))}
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "merit": self.merit.state()}
+        own = {"shape": self.shape.state(), "merit": self.merit.state(), "noise": self.noise.state()}
+        return {**super().state(), **own, "first": [self._first_radius, int(self._first_center)]}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
+        self._first_radius, self._first_center = state["first"]
+        self.shape.restore(state["shape"])
         self.merit.restore(state["merit"])
-
-
-FIRST = 3.0
-SETTLE = 0.01
-CHECKS = 0
+        self.noise.restore(state["noise"])
+        later = np.flatnonzero(self.context.points.run == self.number)  # the state may lag behind the rows
+        if len(later) and not self.end and not self.noise.estimate:
+            best = int(later[np.argmin(self.merit.of(later))])
+            self.center = best if self._better(best, 0.0) else self.center

@@ -9,7 +9,7 @@ from popas.local.trust_region.region import Region
 from popas.local.trust_region.step import pose
 from popas.models.ball import Walls
 from popas.models.model import Model
-from popas.models.subproblem import Subproblem
+from popas.models.subproblem import Solution, Subproblem
 from popas.problem.arrays import Array
 from popas.problem.constraints import excess
 from popas.search import Context
@@ -17,10 +17,15 @@ from popas.search import Context
 # A violation is charged this many times its multiplier; a higher charge fades by FADING at each step.
 SAFETY = 1.5
 FADING = 0.5
-# Steps aim inside each inequality by this share of the error expected of its model.
-MARGIN = 1.0
+# Even an idle constraint is charged this share of what would balance the objective's slope.
+FLOOR = 0.1
+# Steps aim inside each inequality by MARGIN times the error expected of its model, so that iterates are
+# feasible early; but by no more than MARGIN_CAP of its change over the step, nor at the price of half the gain.
+MARGIN, MARGIN_CAP = 2.0, 0.1
 # The augmented Lagrangian's multipliers move when a step is this short of the radius at their last move.
 INNER = 0.1
+# Its penalty grows tenfold when the violation has not fallen to a quarter; after this many, there is no feasible point.
+STIFFENINGS = 12
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Step:
     predicted: float
     #: The curvature that should shape the region.
     hessian: Array
+    #: The objective alone that the model gives at the centre.
+    f: float
 
 
 class Merit:
@@ -42,8 +49,8 @@ class Merit:
     def __init__(self, context: Context) -> None:
         self.context = context
         self.weights = np.zeros(len(context.form.equality))
-        self._errors = np.zeros(len(self.weights))  # of each constraint's model, per cubed length of step
-        self._last_length = 0.0
+        self._errors = np.zeros(len(self.weights))  # of each constraint's model, at the last step
+        self._last_length = 1.0
 
     def of(self, rows: Any) -> Any:
         """The merit of rows; infinite for those that failed or lie outside the domain."""
@@ -58,33 +65,45 @@ class Merit:
 
     def step(self, center: int, region: Region, model: Model, walls: Walls) -> Step:
         problem, walls = pose(self.context, center, region, model, walls)
-        count = len(self.weights)
-        margin = np.zeros(len(problem.equality))
-        solution = problem.solve(walls)
-        if count and MARGIN:
-            length = np.linalg.norm(region.axes @ solution.s[: len(region.center)])
-            margin[:count] = MARGIN * self._errors * min(1.0, length / (self._last_length or 1.0)) ** MPOW
-            margin[:count] = np.minimum(margin[:count], MCAP * np.abs(model.jacobian(0*region.center)[-count:] @ region.inverse).sum(axis=1) * length)
-            if (problem.constraints(solution.s) + margin > 0).any():
-                other = problem.solve(walls, margin)
-                w = np.maximum(SAFETY * other.multipliers[:count], FADING * self.weights)
-                o = 0 * other.s
-                def m(s): return problem.value(s) + w @ excess(problem.constraints(s)[:count], self.context.form.equality)
-                if m(o) - m(other.s) > MKEEP * (m(o) - m(solution.s)):
-                    solution = other
+        solution, count, n = problem.solve(walls), len(self.weights), len(region.center)
+        origin = np.zeros(len(solution.s))
         if count:
-            self.weights = np.maximum(SAFETY * solution.multipliers[:count], FADING * self.weights)
-        start, end = (self._modelled(problem, s) for s in (np.zeros(len(solution.s)), solution.s))
-        n = len(region.center)
-        return Step(solution.s[:n], start, start - end, _eliminate(solution.hessian, n))
+            slopes = model.jacobian(origin[:n])[-count:]
+            solution = self._keep_inside(problem, walls, solution, region, slopes)
+            spans = np.linalg.norm(slopes, axis=1) + np.abs(model.values(origin[:n])[-count:])
+            floor = FLOOR * np.linalg.norm(problem.expand(origin)[0]) / np.where(spans > 0, spans, np.inf)
+            self.weights = np.maximum(self._weights_for(solution), floor)
+        start, end = (self._modelled(problem, s, self.weights) for s in (origin, solution.s))
+        f = problem.value(origin) if count else start
+        return Step(solution.s[:n], start, start - end, _eliminate(solution.hessian, n), f)
 
-    def _modelled(self, problem: Subproblem, s: Array) -> float:
-        count = len(self.weights)
-        return problem.value(s) + (float(self._charge(problem.constraints(s)[:count])) if count else 0.0)
+    def _weights_for(self, solution: Solution) -> Array:
+        return np.maximum(SAFETY * solution.multipliers[: len(self.weights)], FADING * self.weights)
 
-    def learn(self, predicted: Array, row: int, length: float) -> None:
+    def _modelled(self, problem: Subproblem, s: Array, weights: Array) -> float:
+        over = excess(problem.constraints(s)[: len(weights)], self.context.form.equality) if len(weights) else weights
+        return problem.value(s) + float(over @ weights)
+
+    def _keep_inside(
+        self, problem: Subproblem, walls: Walls, plain: Solution, region: Region, slopes: Array
+    ) -> Solution:
+        length = np.linalg.norm(region.axes @ plain.s[: len(region.center)])
+        expected = self._errors * min(1.0, length / self._last_length) ** 2
+        margin = np.minimum(MARGIN * expected, MARGIN_CAP * length * np.abs(slopes @ region.inverse).sum(axis=1))
+        margin = np.pad(margin * ~self.context.form.equality, (0, len(problem.equality) - len(margin)))
+        if not (problem.constraints(plain.s) + margin > 0)[margin > 0].any():
+            return plain
+        inside = problem.solve(walls, margin)
+        start, bold, safe = (
+            self._modelled(problem, s, self._weights_for(inside)) for s in (0 * plain.s, plain.s, inside.s)
+        )
+        return inside if start - safe > (start - bold) / 2 else plain
+
+    def learn(self, model: Model, region: Region, s: Array, row: int) -> None:
         """Compare the constraints at a step's row with what their models said."""
-        self._errors, self._last_length = np.abs(self.context.points.c[row] - predicted), length
+        if len(self.weights):
+            self._errors = np.abs(self.context.points.c[row] - model.values(s)[-len(self.weights) :])
+            self._last_length = float(np.linalg.norm(region.axes @ s)) or 1.0
 
     def revise(self, center: int, radius: float, stalled: bool) -> bool:
         """Whether the merit changed, so that the run should look afresh."""
@@ -95,11 +114,6 @@ class Merit:
 
     def restore(self, state: list[Any]) -> None:
         self.weights = np.array(state[0], float)
-
-
-MPOW = 2
-MCAP = 0.1
-MKEEP = 0.5
 
 
 def _eliminate(hessian: Array, n: int) -> Array:
@@ -116,6 +130,7 @@ class Lagrangian(Merit):
         super().__init__(context)
         self.multipliers = np.zeros(len(self.weights))
         self._radius = self._violation = np.inf
+        self._stiffenings = 0
 
     def pull(self, c: Array) -> Array:
         """The charge's derivative, which is also the next estimate of the multipliers."""
@@ -137,10 +152,12 @@ class Lagrangian(Merit):
             spans = np.linalg.norm(model.jacobian(origin)[-count:], axis=1) + np.abs(model.values(origin)[-count:]) / 10
             self.weights = 10 * change / np.where(spans > 0, spans, 1.0) ** 2
             self._radius = float(np.abs(region.axes).max())
-        problem, walls = pose(self.context, center, region, model, walls, _Charge(self, model))
+        charge = _Charge(self, model)
+        problem, walls = pose(self.context, center, region, model, walls, charge)
         solution = problem.solve(walls)
         start = problem.value(np.zeros(len(solution.s)))
-        return Step(solution.s[:n], start, start - problem.value(solution.s), _eliminate(solution.hessian, n))
+        f = start - charge.value(np.zeros(n))
+        return Step(solution.s[:n], start, start - problem.value(solution.s), _eliminate(solution.hessian, n), f)
 
     def revise(self, center: int, radius: float, stalled: bool) -> bool:
         if not self.weights.all() or not (stalled or radius < INNER * self._radius):
@@ -149,15 +166,17 @@ class Lagrangian(Merit):
         pull = self.pull(c)
         moves = np.abs(pull - self.multipliers) / self.weights  # 0 when feasible and complementary
         violation = float(np.sqrt(moves**2 @ self.weights))
-        if (moves <= form.tolerance / 10).all() or self._stiffenings > 8:
+        if (moves <= form.tolerance / 10).all() or self._stiffenings > STIFFENINGS:
             return False
         self.multipliers, self._radius = pull, radius
         if violation > self._violation / 4:
-            self.weights, violation, self._stiffenings = 10 * self.weights, violation * np.sqrt(10), self._stiffenings + 1
+            self.weights, violation, self._stiffenings = (
+                10 * self.weights,
+                violation * np.sqrt(10),
+                self._stiffenings + 1,
+            )
         self._violation = violation
         return True
-
-    _stiffenings = 0
 
     def state(self) -> list[Any]:
         return [self.weights.tolist(), self.multipliers.tolist()]

@@ -11,6 +11,8 @@ from popas.problem.arrays import Array
 # Points in a fit, over the coefficients of a quadratic. Beyond MOST the cost, which grows as n⁶, outruns the gain.
 SURPLUS = 1.5
 MOST = 150
+# Under noise, every point within CLOSE radii comes on top, up to MOST_NOISY in all.
+CLOSE, MOST_NOISY = 1.5, 200
 # The region may be long and thin, so more points are fetched by plain distance than are kept.
 FETCH = 6
 # A value this far out of line with its neighbours is a glitch, and counts as a failure.
@@ -27,16 +29,19 @@ class Nearby:
     failed: Array
 
     @classmethod
-    def gather(cls, points: Points, center: int, region: Region, *, more: float = 1.0) -> "Nearby":
+    def gather(cls, points: Points, center: int, region: Region, *, noisy: bool = False) -> "Nearby":
         n = len(region.center)
-        count = int(more * min(SURPLUS * (n + 1) * (n + 2) / 2, max(MOST, min(6 * n, 2 * n + 300))))
-        rows = points.nearest(region.center, FETCH * count)
+        count = int(min(SURPLUS * (n + 1) * (n + 2) / 2, max(MOST, min(6 * n, 2 * n + 300))))
+        most = max(count, MOST_NOISY) if noisy else count
+        rows = points.nearest(region.center, max(FETCH * count, 2 * most))
         rows = np.concatenate([[center], rows[rows != center]])
         s = region.offsets(points.z[rows])
         distance = np.sqrt((s * s).sum(axis=1))
         order = np.argsort(distance, kind="stable")
         rows, s, distance = rows[order], s[order], distance[order]
         usable = np.isfinite(points.f[rows])
+        if noisy:  # every close point helps to average, and must not crowd out those that show the shape
+            count = min(most, count + int((distance <= CLOSE).sum()))
         kept = np.flatnonzero(usable)[: count + 1]
         if len(kept) > 2:
             values = np.column_stack([points.f[rows[kept]], points.c[rows[kept]]])

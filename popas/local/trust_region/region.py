@@ -13,6 +13,7 @@ EXPONENT = 0.3
 MAX_CONDITION = 1e6
 # The share of the new shape taken at each step.
 BLEND = 0.2
+SAVED = 20
 
 
 class Shape:
@@ -29,9 +30,17 @@ class Shape:
         if not 0 < curvatures.max() < np.inf:
             return
         lengths = -EXPONENT * np.log(np.maximum(curvatures / curvatures.max(), 1 / MAX_CONDITION))
-        self.set((1 - BLEND) * self.logarithm + BLEND * (vectors * (lengths - lengths.mean())) @ vectors.T)
+        self._set((1 - BLEND) * self.logarithm + BLEND * (vectors * (lengths - lengths.mean())) @ vectors.T)
 
-    def set(self, logarithm: Array) -> None:
+    def state(self) -> list[float]:
+        """Nothing beyond SAVED variables, where it would swell the journal; it is then learnt again."""
+        return self.logarithm.round(2).ravel().tolist() if len(self.logarithm) <= SAVED else []
+
+    def restore(self, state: list[float]) -> None:
+        if state:
+            self._set(np.reshape(state, self.logarithm.shape))
+
+    def _set(self, logarithm: Array) -> None:
         lengths, vectors = np.linalg.eigh(logarithm)
         lengths = np.exp(lengths)
         self.logarithm, self.longest = logarithm, float(lengths[-1])

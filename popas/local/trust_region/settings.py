@@ -46,7 +46,7 @@ class Orbit(TrustRegion):
     """The trust region on radial-basis models: `kernel` is "cubic", "gaussian" or "multiquadric"."""
 
     name: ClassVar[str] = "orbit"
-    supports: ClassVar[frozenset[str]] = TrustRegion.supports - {"partials", "noise"}
+    supports: ClassVar[frozenset[str]] = TrustRegion.supports - {"partials"}
 
     kernel: str = "cubic"
 

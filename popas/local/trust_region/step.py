@@ -31,7 +31,9 @@ def pose(
         n, walls = len(composed.origin), composed.widen(walls)
         extra = composed if extra is None else Sum([composed, extra], n)
     if known is not None and not known.linear.all():
-        curved = taylor.expand(lambda z: known(z)[~known.linear], region.center, context.domain.lower, context.domain.upper)
+        curved = taylor.expand(
+            lambda z: known(z)[~known.linear], region.center, context.domain.lower, context.domain.upper
+        )
         parts.append(curved.along(region.axes))
         equality = np.r_[equality, known.equality[~known.linear]]
     whole = model if len(parts) == 1 and n == model.shape[1] else Stack(parts, n)

@@ -1,0 +1,118 @@
+"""What a run makes of noise: its level, the best estimate of f, and whether progress can still be told from it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from popas.local.run import NOISE_MULTIPLE
+from popas.local.trust_region.nearby import Nearby
+from popas.local.trust_region.plan import Plan
+from popas.problem.arrays import Array
+from popas.search import Context, Found, Noise
+
+# Noise under this share of |f| is rounding, which the fit bears as it is.
+ROUNDING = 1e-14
+# An |f| under this many levels says nothing of how noise grows with f.
+LOST = 10.0
+# An error this many times the last level, or this share of |f|, is the model's own, and no reason to measure.
+LOUDER, GROSS = 30.0, 0.3
+# Undeclared noise shows as errors that stay above PERSISTS of their size over steps SHORTER times shorter.
+# The steps must be under MICROSCOPIC, or ripples that are part of f would pass for noise.
+PERSISTS, SHORTER, MICROSCOPIC = 0.2, 50.0, 2e-5
+# Averaging goes on for this many evaluations a variable when the noise is LOUD beside the run's whole
+# decrease; for none when it is FAINT, since then every digit that matters is already right.
+PATIENCE, LOUD, FAINT = 20.0, 1e-3, 1e-7
+# A step that promises under this share of the level is spent better on the centre again.
+REPLICATE = 0.01
+
+
+class NoiseWatch:
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        #: The user's, or else what this run has found out for itself.
+        self.noise = context.noise if context.noise.declared else Noise()
+        #: The latest fit's view of its centre.
+        self.estimate: Found | None = None
+        #: Whether evaluating a point again gives another value.
+        self.random = context.noise.declared
+        self._first: float | None = None  # f at the first fit: the start itself may have been a glitch
+        self._errors: list[tuple[float, float]] = []  # (length, error) of the poor steps
+        self._mark = math.inf  # the estimate when it last fell by more than the noise
+        self._since = 0  # evaluations
+
+    def f(self, row: int) -> float:
+        estimate = self.estimate
+        return estimate.f if estimate and estimate.row == row and estimate.f else float(self.context.points.f[row])
+
+    def level(self, row: int) -> float:
+        if not (self.noise.measured or self.noise.stated):
+            return 0.0
+        level = self.noise.at(self.f(row))
+        return level if level > ROUNDING * abs(self.f(row)) else 0.0
+
+    def levels(self, rows: Array) -> Array | None:
+        """At each row, the centre first. Those where |f| is larger count as noisier, which is the safe side."""
+        level = self.level(rows[0])
+        if not level:
+            return None
+        return level * np.maximum(1.0, np.abs(self.context.points.f[rows]) / max(abs(self.f(rows[0])), LOST * level))
+
+    def fitted(self, plan: Plan) -> None:
+        if self._first is None:
+            self._first = float(self.context.points.f[plan.base])
+        error = plan.level * math.sqrt(min(abs(plan.model.leverage), 1.0))
+        self.estimate = Found(plan.base, plan.step.f, error) if plan.level else None
+
+    def observed(self, row: int, repeats: int | None) -> None:
+        """Count an evaluation, which `repeats` that row if it is a replicate."""
+        self._since += 1
+        if repeats is not None and self.context.points.f[row] == self.context.points.f[repeats]:
+            self.random = False
+
+    def worth_replicating(self, plan: Plan) -> bool:
+        return self.random and plan.step.predicted < REPLICATE * plan.level
+
+    def stalled(self, row: int, radius: float, length: float, error: float) -> bool:
+        """Note a poor step. Gives whether to wait for a measurement of the noise."""
+        noise, f, error = self.noise, self.f(row), abs(error)
+        self._errors.append((length, error))
+        plausible = LOUDER * max(noise.at(f), noise.measured[-1][1]) if noise.measured else GROSS * abs(f)
+        return noise.auto and (error <= plausible or len(self._errors) % 8 == 0) and not noise.check(row, f, radius)
+
+    def discover(self, nearby: Nearby) -> bool:
+        """Whether the poor steps have just revealed noise that nobody declared. Its level is then known."""
+        if self.context.noise.declared or len(self._errors) < 4 or self._errors[-1][0] > MICROSCOPIC:
+            return False
+        longer = [error for length, error in self._errors if length > SHORTER * self._errors[-1][0]]
+        if not longer or min(error for _, error in self._errors[-2:]) <= PERSISTS * np.median(longer[-2:]):
+            return False
+        f = np.sort(self.context.points.f[nearby.rows[nearby.distance < SHORTER]])
+        if len(f) < 5 or np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f):
+            return False  # a jump, with smooth sides
+        self.noise.measured.append((float(np.median(f)), float(f.std(ddof=1)), []))
+        self._errors.clear()
+        return True
+
+    def patience(self, row: int) -> int:
+        """How many evaluations without progress it takes to stop."""
+        share = self.level(row) / max((self._first or 0.0) - self.f(row), 1e-300)
+        loudness = math.log(max(share, FAINT) / FAINT) / math.log(LOUD / FAINT)
+        return round(PATIENCE * (self.context.domain.n + 1) * min(loudness, 1.0) ** 3)
+
+    def exhausted(self, plan: Plan) -> bool:
+        """Moré and Wild's test, decrease <= μ ε, on the model's next step and on the estimate of late."""
+        threshold, f = NOISE_MULTIPLE * plan.level, plan.step.start
+        if not -10 * threshold < self._mark - f <= threshold:
+            self._mark, self._since = f, 0
+        return plan.step.predicted <= threshold and self._since >= self.patience(plan.base)
+
+    def state(self) -> list[Any]:
+        estimate = self.estimate and [int(self.estimate.row), self.estimate.f, self.estimate.error]
+        return [self._first, self._since, estimate, [] if self.context.noise.declared else self.noise.measured]
+
+    def restore(self, state: list[Any]) -> None:
+        self._first, self._since, estimate, measured = state
+        self.estimate = estimate and Found(*estimate)
+        self._mark = estimate[1] if estimate else math.inf
+        self.noise.measured += [tuple(entry) for entry in measured]
