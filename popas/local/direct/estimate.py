@@ -44,7 +44,8 @@ def estimate(context: Context, row: int) -> Found:
     again = repeats(context, row)
     fresh = _plausible(points.f[again], level)
     if len(fresh) and not _identical(fresh, f):
-        deviation = level or float(np.std(np.r_[fresh, f], ddof=1))
+        seen = float(np.std(np.r_[fresh, f], ddof=1))
+        deviation = max(level, seen) if context.noise.auto else level  # a measured level is only a rough guide
         return Found(row, float(fresh.mean()), deviation / math.sqrt(len(fresh)))
     near = points.nearest(points.z[row], 2 * context.domain.n + 2 * REPLICATES)
     discrete = context.domain.discrete

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from popas.local.mixed.slice import Slice
+from popas.local.pattern.filter import standing
 from popas.local.pattern.lattice import integers
 from popas.local.pattern.run import PatternRun, Plan
 from popas.local.run import End, Run
@@ -28,15 +29,16 @@ class Descent(Run):
         self._trust: tuple[Slice, Run] | None = None
         self._inner: dict[Request, Request] = {}
         #: The best rank after each of its results.
-        self._progress = [context.points.rank(center)]
+        self._progress = [standing(context, center)]
         domain = context.domain
         self._window = int((~(domain.categorical if whole else domain.discrete)).sum()) + 2
         if whole and integers(domain).any():
             self.pattern = PatternRun(context, center, radius, number, np.inf, Plan(part=True))
 
     @property
-    def fresh(self) -> bool:
-        return self._trust is None and self.end is None
+    def trusting(self) -> bool:
+        """Whether the trust region has taken over."""
+        return self._trust is not None
 
     def propose(self, count: int) -> list[Request]:
         if self.pattern:
@@ -86,7 +88,7 @@ class Descent(Run):
         return outer
 
     def observe(self, request: Request, row: int) -> None:
-        self._progress.append(min(self._progress[-1], self.context.points.rank(row)))
+        self._progress.append(min(self._progress[-1], standing(self.context, row)))
         if self._trust and request in self._inner:
             part, run = self._trust
             inner = part.inner(row)
@@ -104,14 +106,15 @@ class Descent(Run):
             return self.end is not None
         ranks = np.array([self._progress[-1 - k * self._window] for k in range(3)])
         column = 0 if ranks[0, 0] > 0 else 1
-        if column and ranks[1, 0] > 0:
-            return False  # only just feasible
+        h, f = standing(self.context, self.center)
+        if column and (ranks[1, 0] > 0 or (h > 0 and f < rank[1])):
+            return False  # only just feasible, or working its way back from a promising point outside
         now, before, earlier = ranks[:, column]
         return bool(PACE * (before - now) <= now - rank[column] and before - now <= abs(earlier - before))
 
-    def found(self) -> Found | None:  # type: ignore[override]
+    def found(self) -> Found:
         if self._trust is None:
-            return None
+            return Found(self.center)
         part, run = self._trust
         found = run.found()
         return dataclasses.replace(found, row=part.rows[found.row])

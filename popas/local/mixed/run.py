@@ -9,6 +9,7 @@ from popas.local.direct.errands import Errand
 from popas.local.direct.estimate import estimate, replicate
 from popas.local.direct.run import DirectRun
 from popas.local.mixed.descent import Descent
+from popas.local.pattern.filter import standing
 from popas.local.pattern.guide import Guide
 from popas.local.pattern.lattice import category_moves, integer_moves, integers, levels
 from popas.local.run import End
@@ -67,10 +68,9 @@ class MixedRun(DirectRun):
 
     def _descend(self) -> bool:
         """Far enough to compare with other settings of the discrete variables."""
-        if self.leader.pattern or self.leader.radius > ROUGH or self.leader.fresh:
-            self._serve(self.leader, self.leader.propose(self.errands.room))
-            return self.leader.end is not None
-        return True
+        leader = self.leader
+        refined = leader.trusting and leader.radius <= ROUGH and not self.context.points.violation[leader.center]
+        return refined or self._polish()
 
     def _leap(self) -> bool:
         """Try the untried integers that a model of the surroundings likes best, until it has missed too often."""
@@ -99,7 +99,7 @@ class MixedRun(DirectRun):
 
     def _extend(self) -> bool:
         """Descend from the best neighbours, each for as long as it might overtake the centre."""
-        rank, over = self.context.points.rank(self.center), True
+        rank, over = self._rank(self.center), True
         for key, (row, whole) in self._candidates().items():
             if key in self._dismissed:
                 continue
@@ -119,10 +119,10 @@ class MixedRun(DirectRun):
 
     def _candidates(self) -> dict[Key, tuple[int, bool]]:
         """Where descents start, and whether their integers move too: they do in another category."""
-        points, domain = self.context.points, self.context.domain
+        domain = self.context.domain
         others: dict[Key, tuple[int, bool]] = {}
         same: dict[Key, tuple[int, bool]] = {}
-        for key, row in sorted(self._neighbours.items(), key=lambda item: points.rank(item[1])):
+        for key, row in sorted(self._neighbours.items(), key=lambda item: self._rank(item[1])):
             if self._categories(row) != self._categories(self.center):
                 others.setdefault(self._categories(row), (row, True))
             elif not domain.discrete.all() and key != self._key(self.z):
@@ -140,16 +140,15 @@ class MixedRun(DirectRun):
 
     def _compare(self) -> bool:
         """Under noise, let replicates choose among the neighbours that are too close to call. Then end."""
-        points, level = self.context.points, self.context.noise.at(self.f)
-        close = [row for row in self._neighbours.values() if points.rank(row) < (0.0, self.f + RIVAL_LEVELS * level)]
-        rivals = sorted((row for row in close if self._key(points.z[row]) != self._key(self.z)), key=points.rank)[
-            :RIVALS
-        ]
-        if level and rivals:
-            if not all([replicate(self.errands, row) for row in [self.center, *rivals]]):
-                return False
-            self.center = min([self.center, *rivals], key=lambda row: estimate(self.context, row).f or 0.0)
-        if self.leader.center == self.center and self.leader.found():
+        level, answer = self.context.noise.at(self.f), self.leader.found()
+        close = [row for row in self._neighbours.values() if self._rank(row) < (0.0, self.f + RIVAL_LEVELS * level)]
+        rivals = sorted((row for row in close if self._differs(row)), key=self._rank)[:RIVALS] if level else []
+        finalists = [answer.row if level else self.center, *rivals]
+        replicated = [replicate(self.errands, row) for row in finalists] if rivals else []
+        if not all(replicated):
+            return False
+        self.center = min(finalists, key=lambda row: estimate(self.context, row).f or 0.0)
+        if self.leader.trusting and self.center not in rivals:
             self.end = self.leader.end
         else:
             self.ending = End.NOISE if level else End.CONVERGED
@@ -159,32 +158,37 @@ class MixedRun(DirectRun):
         self.stage, self._moves, self._leaps, self._misses = stage, None, [], 0
 
     def _take_news(self) -> bool:
-        """Follow the leader, or make a better row with other discrete values the leader. Says whether one was."""
-        points, leader, news, self._news = self.context.points, self.leader, self._news, []
+        """Stand on the best row. If that has other discrete values than the leader, descend from it and say so."""
+        leader, before, news, self._news = self.leader, self.center, self._news, []
         if self.stage == "compare":
             return False
-        if leader.pattern and self.stage == "descend":
-            leader.pattern.offer(news)
-            self.center, self.radius = min([leader.center, self.center, *news], key=points.rank), leader.radius
-            return False
-        if self.stage != "choose":
-            self.center, self.radius = leader.center, leader.radius
+        self.center, self.radius = min([before, leader.center, *news], key=self._rank), leader.radius
         if leader.end is End.UNBOUNDED:
             self.end = leader.end
-        rows = [row for row in news if self._key(points.z[row]) != self._key(self.z)]
-        best = min([self.center, *rows], key=points.rank)
-        if best == self.center:
-            return self.end is not None
+            return True
+        if leader.pattern and self.stage == "descend":
+            leader.pattern.offer([self.center, *news])
+            return False
+        if not self._differs(leader.center) and (self.stage != "choose" or self.center == before):
+            return False
         if self.stage not in ("choose", "descend"):
-            self._dismissed.add(self._key(self.z))
-        if self.stage not in ("choose", "descend", "leap") and self._categories(best) != self._categories(self.center):
-            self._dismissed.add(self._categories(self.center))
-        self._neighbours = {self._key(self.z): self.center}
-        self._contenders, self.center = {}, best
+            self._dismissed.add(self._key(self.context.points.z[before]))
+            if self.stage != "leap" and self._categories(before) != self._categories(self.center):
+                self._dismissed.add(self._categories(before))
+        self._neighbours, self._contenders = {self._key(self.context.points.z[before]): before}, {}
         radius = self.first_radius * (1.0 if self.stage == "choose" else NEARER)
-        self.leader = self._descent(best, radius, whole=self.stage != "leap" or self.context.domain.discrete.all())
+        self.leader = self._descent(
+            self.center, radius, whole=self.stage != "leap" or self.context.domain.discrete.all()
+        )
         self._enter("choose" if self.stage == "choose" else "descend")
         return True
+
+    def _rank(self, row: int) -> tuple[float, float]:
+        return standing(self.context, row)
+
+    def _differs(self, row: int) -> bool:
+        """Whether a row has other discrete values than the centre."""
+        return self._key(self.context.points.z[row]) != self._key(self.z)
 
     def _descent(self, row: int, radius: float, *, whole: bool) -> Descent:
         return Descent(self.context, row, radius, self.number, self.tolerance, whole)
@@ -213,7 +217,7 @@ class MixedRun(DirectRun):
         points = self.context.points
         if row is not None and points.violation[row] < np.inf:
             key = self._key(points.z[row])
-            self._neighbours[key] = min(self._neighbours.get(key, row), row, key=points.rank)
+            self._neighbours[key] = min(self._neighbours.get(key, row), row, key=self._rank)
             self._news.append(row)
 
     def _serve(self, descent: Descent, requests: list[Request]) -> None:
@@ -246,7 +250,8 @@ class MixedRun(DirectRun):
         return self.errands.close()
 
     def found(self) -> Found:
-        return (self.leader.center == self.center and self.leader.found()) or super().found()
+        trusted = self.context.noise.declared and self.leader.trusting and not self._differs(self.leader.center)
+        return self.leader.found() if trusted else super().found()
 
     def report(self) -> dict[str, Any]:
         return self.leader.report()

@@ -9,26 +9,29 @@ from popas.search import Context
 MARGIN = 0.9
 
 
+def standing(context: Context, row: int) -> tuple[float, float]:
+    """(h, f), lower being better. h sums the squared excesses, which unlike the largest excess is smooth."""
+    violation, f = context.points.rank(row)
+    if violation == np.inf:
+        return np.inf, np.inf
+    if violation == 0:
+        return 0.0, f
+    with np.errstate(over="ignore"):
+        return float(np.sum(excess(context.points.c[row], context.form.equality) ** 2)), f
+
+
 class Filter:
     def __init__(self, context: Context) -> None:
         self.context = context
         #: (h, f, row) of the infeasible points that no other dominates.
         self._front: list[tuple[float, float, int]] = []
 
-    def rank(self, row: int) -> tuple[float, float]:
-        """(h, f), where h sums the squared excesses. Unlike the largest excess, that is smooth."""
-        violation, f = self.context.points.rank(row)
-        if violation == np.inf:
-            return np.inf, np.inf
-        if violation == 0:
-            return 0.0, f
-        with np.errstate(over="ignore"):
-            return float(np.sum(excess(self.context.points.c[row], self.context.form.equality) ** 2)), f
-
     def admit(self, row: int, center: int) -> bool:
         """Add an infeasible row, unless it is dominated by the centre or by the filter."""
-        h, f = self.rank(row)
-        if not 0 < h < np.inf or any(h > MARGIN * a and f >= b for a, b, *_ in [*self._front, self.rank(center)]):
+        h, f = standing(self.context, row)
+        if not 0 < h < np.inf or any(
+            h > MARGIN * a and f >= b for a, b, *_ in [*self._front, standing(self.context, center)]
+        ):
             return False
         self._front = [(h, f, row), *(entry for entry in self._front if entry[0] < h or entry[1] < f)]
         return True

@@ -10,7 +10,7 @@ import numpy as np
 from popas.local.direct.directions import conforming, stepped
 from popas.local.direct.errands import Errand
 from popas.local.direct.run import DirectRun
-from popas.local.pattern.filter import Filter
+from popas.local.pattern.filter import Filter, standing
 from popas.local.pattern.lattice import category_moves, coarse, integer_moves
 from popas.local.pattern.search import ModelSearch
 from popas.local.run import End
@@ -127,16 +127,16 @@ class PatternRun(DirectRun):
         search, before, news, self._news = self.search, self.center, self._news, []
         second = self.filter.least_infeasible(before)
         admitted = [row for row in news if self.context.form.constrained and self.filter.admit(row, before)]
-        self.center = min([before, *news], key=self.filter.rank)
+        self.center = min([before, *news], key=lambda row: standing(self.context, row))
         step = search and search.step
         if search and step and step.errand.settled:
             row = step.errand.row
-            better = row is not None and self.filter.rank(row) < self.filter.rank(before)
+            better = row is not None and standing(self.context, row) < standing(self.context, before)
             search.judge(step, better, row in admitted, self.radius)
         if self.center != before:
             self._moved(before, by_search=bool(step and step.errand.row == self.center))
-        elif self._poll and second != self.filter.least_infeasible(before) and not step and not self.search:
-            self._poll = None
+        elif self._poll and second != self.filter.least_infeasible(before) and not search:
+            self._poll = None  # the filter's success: poll again, around its new point too
 
     def _moved(self, before: int, *, by_search: bool) -> None:
         """A poll that succeeds twice the same way doubles its radius."""
