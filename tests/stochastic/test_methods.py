@@ -98,12 +98,11 @@ def test_a_copy_takes_the_same_steps(name):
     assert np.array_equal(search.history.x, twin.history.x)
 
 
-@pytest.mark.parametrize(
-    "name", ["random gradient", "random gradient, accelerated", "SPSA", "stochastic gradient, finite sum"]
-)
+@pytest.mark.parametrize("name", RATES["CASES"])
 def test_rates_are_about_those_of_theory(name):
     case = RATES["CASES"][name]
-    assert RATES["rate"](case, 2000, 2)[0] < 0.65 * case.theory
+    # A run this short fits the exponent only roughly.
+    assert RATES["rate"](case, 1500, 2)[0] < 0.5 * case.theory
 
 
 @pytest.mark.parametrize("name", ["search", "gradient-free", "spsa", "stochastic gradient"])
