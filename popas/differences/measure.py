@@ -27,7 +27,28 @@ WILD = 50.0
 ELSEWHERE = 3.0
 
 
-class Measuring(Search):
+class Wrapper(Search):
+    """A search that ends when, and as, the one inside it does."""
+
+    inner: Search
+
+    @property
+    def finished(self) -> bool:
+        return self.inner.finished
+
+    @property
+    def succeeded(self) -> bool:
+        return self.inner.succeeded
+
+    @property
+    def message(self) -> str:
+        return self.inner.message
+
+    def close(self) -> None:
+        self.inner.close()
+
+
+class Measuring(Wrapper):
     """Wraps a search, and serves the measurements in `context.noise.wanted` ahead of its requests."""
 
     def __init__(self, inner: Search, context: Context) -> None:
@@ -67,18 +88,6 @@ class Measuring(Search):
             del self.context.noise.wanted[:1]
             self._measurement = None
 
-    @property
-    def finished(self) -> bool:
-        return self.inner.finished
-
-    @property
-    def succeeded(self) -> bool:
-        return self.inner.succeeded
-
-    @property
-    def message(self) -> str:
-        return self.inner.message
-
     def minima(self) -> list[Found]:
         return self.inner.minima()
 
@@ -93,9 +102,6 @@ class Measuring(Search):
 
     def state(self) -> dict[str, Any]:
         return self.inner.state()
-
-    def close(self) -> None:
-        self.inner.close()
 
 
 class Measurement:

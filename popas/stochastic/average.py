@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from popas.differences.measure import Measuring
+from popas.differences.measure import Measuring, Wrapper
 from popas.local.choice import best_local
 from popas.multistart.aposmm import APOSMM
 from popas.points import Points
@@ -81,7 +81,7 @@ class _Order:
     awaited: int
 
 
-class Averaging(Search):
+class Averaging(Wrapper):
     def __init__(self, settings: SampleAverage, context: Context, state: dict[str, Any] | None) -> None:
         method, self.view = settings._inner(context)
         self.context = context
@@ -115,18 +115,6 @@ class Averaging(Search):
         if not request.tag.awaited:
             self.inner.observe(request.tag.request, self.means.claim(row))
 
-    @property
-    def finished(self) -> bool:
-        return self.inner.finished
-
-    @property
-    def succeeded(self) -> bool:
-        return self.inner.succeeded
-
-    @property
-    def message(self) -> str:
-        return self.inner.message
-
     def minima(self) -> list[Found]:
         return [self.means.found(each) for each in self.inner.minima()]
 
@@ -141,6 +129,3 @@ class Averaging(Search):
 
     def state(self) -> dict[str, Any]:
         return {"inner": self.inner.state(), "noise": self.view.noise.measured}
-
-    def close(self) -> None:
-        self.inner.close()
