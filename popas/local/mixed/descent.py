@@ -40,6 +40,14 @@ class Descent(Run):
         """Whether the trust region has taken over."""
         return self._trust is not None
 
+    @property
+    def lost_in_noise(self) -> bool:
+        """Whether its last few rounds of results have gained less than the noise level."""
+        if len(self._progress) <= 3 * self._window:
+            return False
+        earlier, now = self._progress[-1 - 3 * self._window][1], self._progress[-1][1]
+        return 0 <= earlier - now < self.context.noise.at(now)
+
     def propose(self, count: int) -> list[Request]:
         if self.pattern:
             requests = self.pattern.propose(count)

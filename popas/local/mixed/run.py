@@ -69,8 +69,8 @@ class MixedRun(DirectRun):
     def _descend(self) -> bool:
         """Far enough to compare with other settings of the discrete variables."""
         leader = self.leader
-        refined = leader.trusting and leader.radius <= ROUGH and not self.context.points.violation[leader.center]
-        return refined or self._polish()
+        refined = leader.trusting and (leader.radius <= ROUGH or leader.lost_in_noise)
+        return (refined and not self.context.points.violation[leader.center]) or self._polish()
 
     def _leap(self) -> bool:
         """Try the untried integers that a model of the surroundings likes best, until it has missed too often."""
@@ -112,7 +112,7 @@ class MixedRun(DirectRun):
                 self._serve(contender, contender.propose(self.errands.room))
             if contender.hopeless(rank):
                 self._dismissed.add(key)
-                self._news.append(self._contenders.pop(key).center)
+                self._note(self._contenders.pop(key).center)
             else:
                 over = False
         return over
@@ -221,7 +221,10 @@ class MixedRun(DirectRun):
             self._news.append(row)
 
     def _serve(self, descent: Descent, requests: list[Request]) -> None:
+        """Pass on a descent's requests. One within rounding of a known point becomes that point, and is free."""
         for request in requests:
+            if not request.replicate and (twin := self.errands.find(request.z, descent.radius)):
+                request.z = twin.z if twin.row is None else self.context.points.z[twin.row].copy()
             self._owners[request] = descent
             self.errands.send(request)
 
@@ -233,10 +236,12 @@ class MixedRun(DirectRun):
             self._news.append(row)
 
     def speculate(self, count: int) -> list[Request]:
-        """What the descents could use, then the centre's discrete neighbours."""
+        """The leader's last digits, what the descents could use, and then the centre's discrete neighbours."""
         if self.ending or self.stage == "compare":
             return []
         self.errands.open(count)
+        if self.stage in ("leap", "poll", "extend"):
+            self._polish()
         for descent in [self.leader, *self._contenders.values()]:
             if (
                 self.errands.room

@@ -12,7 +12,7 @@ from popas.problem.arrays import Array
 from popas.search import Context
 
 # A region reaches at least this many steps of each integer that moves, so that several can change at once.
-SPAN = 2.5
+SPAN = 1.5
 # Across the lattice, points in one cell of this size count once, so that a converged cluster does not fill the fit.
 CELL = 0.1
 # With discrete variables, this many more rows are fetched, since most may be of no use.
