@@ -67,7 +67,7 @@ class Ledger:
         good = np.asarray(np.isfinite(outputs).all(axis=1) & (history._layout is not None))
         with np.errstate(invalid="ignore"):
             judged = problem.assess(x, outputs, good)
-        if good.any() and len(judged.errors) == good.sum():
+        if good.any() and len(judged.errors) == good.sum() and problem.mistaken:
             raise InputError(f"{next(iter(judged.errors.values()))}\n(at every row of the bank)")
         self.same_values = (
             np.array_equal(judged.f, history._f.values, equal_nan=True)
@@ -160,6 +160,8 @@ class Ledger:
         judged = self._assess(x, vector, status)
         if judged.errors:
             status, reason = "failed", judged.errors[0]
+            if problem.mistaken and self.points.best is None:
+                fault = InputError(reason)
         numbers = (STATUSES.index(status), float(judged.violation[0]), run, *timing, self.launch, seed)
         row = Row(x, judged.f[0], vector, numbers, (origin, storable(reason), storable(folder)))
         if self.bank:

@@ -1,5 +1,6 @@
 """The user's declarations, checked and put together."""
 
+import inspect
 import math
 import traceback
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ from popas.problem.variables import Real, Variables
 
 # How the reason of a row begins when its outputs are good but the objective failed on them.
 OBJECTIVE_FAILED = "the objective "
+# What an objective raises when it is miswritten, rather than undefined at a point.
+MISTAKES = (LookupError, TypeError, NameError, AttributeError)
 
 
 @dataclass(slots=True)
@@ -60,6 +63,8 @@ class Problem:
         self.domain = Domain(scaling.lower, scaling.upper, step, scaling.categorical, self.known)
         self._read_partials(partials)
         self.layout: Layout | None = None
+        #: Whether the objective's last error looked like a mistake in its code.
+        self.mistaken = False
 
     def _kind(self) -> str:
         first = self.objectives[0]
@@ -157,7 +162,8 @@ class Problem:
         function = objective.h if isinstance(objective, Composite) else objective
         try:
             return float(np.asarray(function(self.variables.present(x), self.layout.present(outputs))).item())
-        except Exception:
+        except Exception as error:
+            self.mistaken = isinstance(error, MISTAKES)
             errors[row] = f"{OBJECTIVE_FAILED}raised:\n{traceback.format_exc()}"
             return math.nan
 
@@ -193,6 +199,14 @@ def _unwrap(objective: Any) -> tuple[float, Any]:
         raise InputError(
             f"an objective is an output's name, a function (x, outputs) or one of popas's classes, not {objective!r}"
         )
+    function = objective.h if isinstance(objective, Composite) else objective
+    if callable(function):
+        try:
+            inspect.signature(function).bind(None, None)
+        except TypeError:
+            raise InputError("a function given as the objective must take two arguments, (x, outputs)") from None
+        except ValueError:  # a built-in, which has no signature to check
+            pass
     return sign, objective
 
 

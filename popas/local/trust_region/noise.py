@@ -30,8 +30,8 @@ REPLICATE = 0.01
 class NoiseWatch:
     def __init__(self, context: Context) -> None:
         self.context = context
-        #: The user's, or else what this run has found out for itself.
-        self.noise = context.noise if context.noise.declared else Noise()
+        #: What this run has found out for itself, where the user declared no noise or too little.
+        self._own = Noise()
         #: The latest fit's view of its centre.
         self.estimate: Found | None = None
         #: Whether evaluating a point again gives another value.
@@ -46,10 +46,9 @@ class NoiseWatch:
         return estimate.f if estimate and estimate.row == row and estimate.f else float(self.context.points.f[row])
 
     def level(self, row: int) -> float:
-        if not (self.noise.measured or self.noise.stated):
-            return 0.0
-        level = self.noise.at(self.f(row))
-        return level if level > ROUNDING * abs(self.f(row)) else 0.0
+        f = self.f(row)
+        level = max(self.context.noise.at(f), self._own.at(f))
+        return level if level > ROUNDING * abs(f) else 0.0
 
     def levels(self, rows: Array) -> Array | None:
         """At each row, the centre first. Those where |f| is larger count as noisier, which is the safe side."""
@@ -75,14 +74,14 @@ class NoiseWatch:
 
     def stalled(self, row: int, radius: float, length: float, error: float) -> bool:
         """Note a poor step. Gives whether to wait for a measurement of the noise."""
-        noise, f, error = self.noise, self.f(row), abs(error)
+        noise, f, error = self.context.noise, self.f(row), abs(error)
         self._errors.append((length, error))
         plausible = LOUDER * max(noise.at(f), noise.measured[-1][1]) if noise.measured else GROSS * abs(f)
         return noise.auto and (error <= plausible or len(self._errors) % 8 == 0) and not noise.check(row, f, radius)
 
     def discover(self, nearby: Nearby) -> bool:
-        """Whether the poor steps have just revealed noise that nobody declared. Its level is then known."""
-        if self.context.noise.declared or len(self._errors) < 4 or self._errors[-1][0] > MICROSCOPIC:
+        """Whether the poor steps have just revealed more noise than it knew of. The level is then known."""
+        if len(self._errors) < 4 or self._errors[-1][0] > MICROSCOPIC * (SHORTER if self.context.noise.declared else 1):
             return False
         longer = [error for length, error in self._errors if length > SHORTER * self._errors[-1][0]]
         if not longer or min(error for _, error in self._errors[-2:]) <= PERSISTS * np.median(longer[-2:]):
@@ -90,7 +89,9 @@ class NoiseWatch:
         f = np.sort(self.context.points.f[nearby.rows[nearby.distance < SHORTER]])
         if len(f) < 5 or np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f):
             return False  # a jump, with smooth sides
-        self.noise.measured.append((float(np.median(f)), float(f.std(ddof=1)), []))
+        if f.std() < 2 * self.level(nearby.rows[0]):
+            return False
+        self._own.measured.append((float(np.median(f)), float(f.std(ddof=1)), []))
         self._errors.clear()
         return True
 
@@ -109,10 +110,10 @@ class NoiseWatch:
 
     def state(self) -> list[Any]:
         estimate = self.estimate and [int(self.estimate.row), self.estimate.f, self.estimate.error]
-        return [self._first, self._since, estimate, [] if self.context.noise.declared else self.noise.measured]
+        return [self._first, self._since, estimate, self._own.measured]
 
     def restore(self, state: list[Any]) -> None:
         self._first, self._since, estimate, measured = state
         self.estimate = estimate and Found(*estimate)
         self._mark = estimate[1] if estimate else math.inf
-        self.noise.measured += [tuple(entry) for entry in measured]
+        self._own.measured = [tuple(entry) for entry in measured]

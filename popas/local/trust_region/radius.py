@@ -12,7 +12,7 @@ KEEP, SHORT = 0.5, 10.0
 # After a poor step on a sound model, the radius shrinks to the step's length, within these shares.
 SHRINK_LO, SHRINK_HI = 0.25, 0.6
 # It shrinks by less after a failed evaluation, since the next step will steer round it.
-AVOID = 0.7
+AVOID = 0.8
 # A miss within EXCUSED noise levels is not the model's fault, and one within DOUBTFUL may not be.
 EXCUSED, DOUBTFUL, GENTLE = 2.5, 10.0, 0.8
 # When noise limits the steps, the region is steered to where the model rises by this many noise levels.
