@@ -100,6 +100,7 @@ def run_here(name, tool, seed):
     method, workers, count, mean, _ = MEASURES[name]
     run = run_libensemble if tool == "libEnsemble" else run_popas
     importlib.import_module("libensemble.libE" if tool == "libEnsemble" else "popas")
+    importlib.import_module("scipy.stats")
     began = time.process_time()
     times = run(method, None if tool == "popas, MPI" else workers, count, mean, seed)
     if times:

@@ -190,9 +190,9 @@ def kills(folder, victim, count, method="sample", earlier=3000):
     while study.counts["faults"] < count and not study.counts["hangs"]:
         if study.status() is not None:
             study.mpiexec(ENDLESS) if under_mpi else study.fork(ENDLESS)
-        if under_mpi or survives:
+        if under_mpi or survives or study.counts["faults"] % 4:  # the other kills hit a job that is still resuming
             study.expect_rows(2 * WORKERS)
-        time.sleep(random.uniform(0, 0.3))  # for the others, start-up and resuming included
+        time.sleep(random.uniform(0, 0.2))
         chosen = choose(study, victim)
         kill(chosen)
         study.counts["faults"] += bool(chosen)

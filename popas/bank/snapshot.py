@@ -2,10 +2,11 @@
 
 import io
 import json
+import os
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from urllib.parse import quote
 
 import h5py
@@ -22,17 +23,47 @@ FORMAT = "popas bank"
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 PLAIN = [name for name in NUMBERS.names or () if name != "status"]
 CHUNK_BYTES = 2**20
+# A snapshot up to this many bytes is built in memory and written in one go, which suits parallel file systems.
+IN_MEMORY = 2**25
 
 
 def write(path: Path, contents: Contents) -> None:
-    """Built in memory: HDF5 can crash the process when a write fails, and would take a lock of its own."""
-    image = io.BytesIO()
-    _build(image, contents)
-    with open(path, "wb") as file, image.getbuffer() as data:
-        file.write(data)
+    """HDF5 can crash the process when a write fails. So it writes to memory, or where there is known to be room."""
+    about = json.dumps(contents.about())
+    size = _size_at_most(contents, about)
+    with open(path, "w+b") as file:
+        if size > IN_MEMORY and _has_room(file, size):
+            _build(file, contents, about)
+            return
+        _build(image := io.BytesIO(), contents, about)
+        with image.getbuffer() as data:
+            file.write(data)
 
 
-def _build(image: io.BytesIO, contents: Contents) -> None:
+def _size_at_most(contents: Contents, about: str) -> int:
+    history = contents.history
+    columns = history._x, history._f, history._outputs, history._numbers
+    numbers = sum(column.values.nbytes for column in columns) + len(contents.strikes) * 8 * (len(history.names) + 1)
+    # A text takes up to 4 bytes a character, and 48 to find it; its heap may be half empty.
+    texts = sum(48 * len(column) + 8 * sum(map(len, column)) for column in history._texts.values())
+    # Each dataset's last chunk is stored whole.
+    datasets = 20 + (len(history._layout.shapes) if history._layout else 0)
+    padding = min(numbers, datasets * CHUNK_BYTES) + datasets * 8192
+    return int(1.05 * (numbers + texts + padding + 8 * len(history) + len(about)))
+
+
+def _has_room(file: IO[bytes], size: int) -> bool:
+    """Taking the space for a moment is the only test that heeds quotas too."""
+    try:
+        os.posix_fallocate(file.fileno(), 0, size)
+    except (AttributeError, OSError):  # not on this system, or no room for an estimate that errs on the safe side
+        return False
+    finally:
+        file.truncate(0)
+    return True
+
+
+def _build(image: IO[bytes], contents: Contents, about: str) -> None:
     history = contents.history
     with h5py.File(image, "w") as file:
         file.attrs.update(
@@ -41,7 +72,7 @@ def _build(image: io.BytesIO, contents: Contents) -> None:
             identity=contents.identity,
             generation=contents.generation,
         )
-        file["about"] = json.dumps(contents.about())
+        file["about"] = about
         _store(file, "x", history.x)
         _store(file, "f", history.f)
         _store(file, "status", np.array(STATUSES, "S")[history._number("status")])
@@ -63,7 +94,9 @@ def _store(group: Any, name: str, values: Array) -> None:
         group[name] = values
         return
     rows = min(len(values), max(1, CHUNK_BYTES // values[:1].nbytes))
-    group.create_dataset(name, data=values, chunks=(rows, *values.shape[1:]), fletcher32=True)
+    dataset = group.create_dataset(name, values.shape, values.dtype, chunks=(rows, *values.shape[1:]), fletcher32=True)
+    for first in range(0, len(values), rows):  # a column of a wider table is copied, so take a chunk at a time
+        dataset[first : first + rows] = values[first : first + rows]
 
 
 def _key(name: str) -> str:

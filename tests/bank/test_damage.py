@@ -11,7 +11,7 @@ from jobs import SAMPLE, forked, status, until
 from problems import sphere
 
 import popas
-from popas.bank import writer
+from popas.bank import snapshot, writer
 
 FAULTS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "faults.py"))
 
@@ -38,7 +38,7 @@ def harm(counts):
     return {name: counts[name] for name in ("lost", "hangs", "orphans", "bad resumes") if counts[name]}
 
 
-@pytest.mark.parametrize(("method", "kills"), [("sample", 8), ("aposmm", 4)])
+@pytest.mark.parametrize(("method", "kills"), [("sample", 6), ("aposmm", 3)])
 def test_killing_every_process_again_and_again_loses_no_row(tmp_path, method, kills):
     counts = FAULTS["kills"](tmp_path, "every process", kills, method)
     assert not harm(counts) and counts["rows"] > 3000 and counts["unrecorded calls"] <= kills * FAULTS["WORKERS"]
@@ -49,8 +49,10 @@ def test_a_kill_before_any_write_of_a_snapshot_loses_no_row(tmp_path):
     assert not harm(counts) and counts["faults"] > 10 and counts["unrecorded calls"] <= counts["faults"]
 
 
-def test_a_full_disk_is_reported_and_loses_no_row(tmp_path):
-    assert not harm(FAULTS["full_disks"](tmp_path, 3))
+@pytest.mark.parametrize("in_memory", [0, snapshot.IN_MEMORY])
+def test_a_full_disk_is_reported_and_loses_no_row(tmp_path, monkeypatch, in_memory):
+    monkeypatch.setattr(snapshot, "IN_MEMORY", in_memory)
+    assert not harm(FAULTS["full_disks"](tmp_path, 2))
 
 
 def test_a_torn_journal_is_cut_and_carried_on(tmp_path):

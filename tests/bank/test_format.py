@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from jobs import SAMPLE
 
 import popas
+from popas.bank import snapshot
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 BOUNDS = {
@@ -89,3 +90,20 @@ def test_journal_and_snapshot_both_give_back_what_was_told(name, values, reason)
             assert history.outputs[name][1].tolist() == values and np.isnan(history.outputs[name][0]).all()
             for column in ("x", "status", "reason", "origin", "run", "worker", "start", "end", "launch", "seed"):
                 assert np.array_equal(getattr(history, column), getattr(optimizer.history, column))
+
+
+@pytest.mark.parametrize(
+    ("rows", "outputs"),
+    [(0, None), (3000, 0.0), (40, ValueError("ß" * 3000)), (7, np.ones(50_000)), (3, {str(i): i for i in range(200)})],
+    ids=["empty", "many rows", "long reasons", "wide", "many names"],
+)
+def test_a_snapshot_written_straight_to_disk_fits_the_room_checked_for_it(tmp_path, monkeypatch, rows, outputs):
+    optimizer = popas.Optimizer(**SAMPLE, objective=lambda x, outputs: 1.0)
+    for trial in optimizer.ask(rows):
+        optimizer.tell(trial, outputs)
+    contents, small, large = optimizer._ledger.contents, tmp_path / "small.h5", tmp_path / "large.h5"
+    snapshot.write(small, contents)
+    monkeypatch.setattr(snapshot, "IN_MEMORY", 0)
+    snapshot.write(large, contents)
+    assert small.stat().st_size == large.stat().st_size <= snapshot._size_at_most(contents, "")
+    assert np.array_equal(popas.open_bank(large).x, optimizer.history.x)
