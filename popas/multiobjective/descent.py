@@ -10,30 +10,44 @@ from popas.points import Points
 from popas.problem.form import Values
 from popas.search import Context, Request
 
-P = dict(progress=0.1, filled=0.25, beyond=1.0, patience=1.0, shrunk=0.2, steps=2)
 # The run sees at least this many of the bank's rows around its centre, which is more than a model takes.
 NEAREST = 200
+# As shares of the gap: a decrease that counts as progress, and one that fills the gap.
+PROGRESS, FILLED = 0.1, 0.25
+# It is cut short after this many steps without progress, or n + 3 evaluations; a restart gets twice as many.
+POOR_STEPS = 2
+# It has nothing to offer once its radius has shrunk to SHRUNK, or its step to TINY of its radius and its gap.
+SHRUNK, TINY = 0.1, 0.02
+
+
+def scalarised(context: Context) -> Context:
+    """The problem as a run sees it."""
+    return replace(context, form=replace(context.form, kind="max"))
 
 
 class Descent:
     """The run has its own small `Points`, in which the objective is the largest of the aim's components."""
 
-    def __init__(self, local: LocalMethod, context: Context, aim: Aim, start: int, radius: float, number: int) -> None:
-        self.aim = aim
+    def __init__(
+        self, local: LocalMethod, context: Context, way: str, aim: Aim, start: int, radius: float, number: int
+    ) -> None:
+        self.way, self.aim = way, aim
         #: The best of its rows, in the bank's numbering.
         self.best = start
-        self.done = False
-        self.restart = False
-        self.out: list[Request] = []
+        #: Whether it was stopped for poor steps, rather than for success or for want of a step.
+        self.cut_short = False
+        self._stopped = False
+        self._out = self._poor_steps = self._poor_rows = 0
         self._bank, self._view = context.points, Points(context.domain.n)
         self._places: dict[int, int] = {}
         self._copy([start])
         self._look_around(0)
-        view = replace(context, form=replace(context.form, kind="max"), points=self._view)
-        self._run = local.begin(view, 0, radius, number)
-        self._patience = P["patience"] * (context.domain.n + 1) + 2
-        self._mark, self._marked_radius, self._idle, self._steps = self._view.rank(0), radius, 0, 0
-        self._first = self._view.rank(0)
+        self.run = local.begin(replace(scalarised(context), points=self._view), 0, radius, number)
+        self._mark, self._marked_radius = self._view.rank(0), radius
+
+    @property
+    def done(self) -> bool:
+        return self._stopped and not self._out
 
     def _copy(self, rows: list[int]) -> None:
         bank, rows = self._bank, [row for row in rows if row not in self._places]
@@ -49,31 +63,36 @@ class Descent:
         self._copy(sorted(self._bank.nearest(z, max(NEAREST, 8 * len(z))).tolist()))
 
     def propose(self, count: int) -> list[Request]:
-        if self.done or self.out:
+        if self._stopped or self._out:
             return []
-        self._look_around(self._run.center)
-        requests = self._run.propose(count)
-        if self._run.end or not requests or self._run.radius < P["shrunk"] * self._marked_radius:
-            self.done = True
-            return []
-        self.out += requests
+        run, view = self.run, self._view
+        self._look_around(run.center)
+        requests = [] if run.end else run.propose(count)
+        if requests and view.violation[run.center] == 0:
+            step = np.abs(requests[0].z - view.z[run.center]).max()
+            if step < TINY * min(run.radius, self.aim.gap) or run.radius < SHRUNK * self._marked_radius:
+                requests = []
+        self._out, self._stopped = len(requests), not requests
         return requests
 
     def observe(self, request: Request, row: int) -> None:
-        self.out.remove(request)
+        self._out -= 1
         self._copy([row])
-        view, gap = self._view, self.aim.gap
-        self._run.observe(request, self._places[row])
+        run, view, gap, place = self.run, self._view, self.aim.gap, self._places[row]
+        run.observe(request, place)
         self.best = min(self.best, row, key=lambda each: view.rank(self._places[each]))
         violation, value = view.rank(self._places[self.best])
-        progress = violation < 0.9 * self._mark[0] or (violation == 0 and value < self._mark[1] - P["progress"] * gap)
-        self._idle += 1
-        self._steps += request.origin == "step"
-        if progress:
-            self._mark, self._marked_radius, self._idle, self._steps = (violation, value), self._run.radius, 0, 0
-        filled = violation == 0 and value < min(self._first[1], gap / 2) - P["filled"] * gap and not self.restart
-        breaking_through = value < -P["beyond"] * gap / 2 and self._steps < 1
-        more = 2 if self.restart or violation > 0 else 1
-        self.done = (
-            (filled and not breaking_through) or self._idle >= more * self._patience or self._steps >= more * P["steps"]
-        )
+        # A step onto a curved constraint lands just outside, and the next ones bring it back.
+        returning = run.center == place and view.violation[place] > 0
+        if violation < (1 - PROGRESS) * self._mark[0] or (violation == 0 and value < self._mark[1] - PROGRESS * gap):
+            self._mark, self._marked_radius = (violation, value), run.radius
+            self._poor_steps = self._poor_rows = 0
+        else:
+            self._poor_rows += 1
+            self._poor_steps += request.origin == "step" and not returning
+        restart = self.way == "restart"
+        filled = not restart and violation == 0 and value < (0.5 - FILLED) * gap
+        breaking_through = value < -gap / 2 and not self._poor_steps
+        patience = 2 if restart or returning else 1
+        poor = self._poor_steps >= patience * POOR_STEPS or self._poor_rows >= patience * (len(request.z) + 3)
+        self._stopped, self.cut_short = poor or (filled and not breaking_through), poor and not filled

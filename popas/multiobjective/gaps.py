@@ -14,10 +14,19 @@ from popas.points import Points
 from popas.problem.arrays import Array
 from popas.problem.dominance import nondominated
 
-P = dict(rho=1e-3, rays=256, out=0.25, doubt=0.25)
+# Each scaled objective holds this much of their sum, so that no run pays more than 100 in one for 1 in another.
+TRADE_OFF = 0.01
+# Rays tried for each run; and how far outside the front those go that look for its edges.
+RAYS = 256
+OUTSIDE = 0.25
+# The share of its gap that stays open behind a run: it is tried again when the other gaps have shrunk to that.
+OPEN_IF_SURE, OPEN_IF_UNSURE = 0.1, 0.4
 # An objective's scale is at most this many times the median's distance from the best, whatever the worst is.
 WILD = 100.0
+# Older corners are forgotten, which keeps the saved state small.
 MAX_CORNERS = 500
+# The frame is renewed when this share of the front has changed.
+RENEWAL = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,7 @@ class Frame:
         middle = np.quantile(front - best, 0.5, axis=0, method="higher" if len(front) < 3 else "lower")
         extent = np.where(middle > 0, np.minimum(np.ptp(front, axis=0), WILD * middle), np.ptp(front, axis=0))
         scale = np.where(extent > 1e-6 * fallback, extent, fallback)
-        return cls(best, (np.eye(m) + P["rho"]) / scale[:, None])
+        return cls(best, (np.eye(m) + TRADE_OFF) / scale[:, None])
 
     def __call__(self, y: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -50,6 +59,8 @@ class Aim:
     frame: Frame
     target: Array
     gap: float
+    #: Whether an earlier run's corner narrows the gap.
+    tried: bool = False
 
     def components(self, y: Array) -> Array:
         return self.frame(y) - self.target
@@ -68,58 +79,69 @@ class Gaps:
         #: Objectives that a run could not improve on in every component.
         self.corners = corners
         #: The feasible rows that no other dominates.
-        self.front = np.empty(0, int)
+        self._front = np.empty(0, int)
         #: The same without those whose trade-off is too lopsided to matter.
-        self.rows = self.front
+        self.rows = self._front
         self.frame: Frame
         self._seen = self._changes = 0
 
     def update(self) -> None:
         """Take in the new rows."""
         points = self._points
+        if points.best is None or self._seen == len(points):
+            return
         new = self._seen + np.flatnonzero(points.violation[self._seen :] == 0)
         self._seen = len(points)
-        for row in new[nondominated(points.y[new])] if len(new) else ():
-            self.front = _insert(self.front, points.y[self.front], row, points.y[row])
-            if self.front[-1] == row:
+        for row in new[nondominated(points.y[new])]:
+            self._front = _insert(self._front, points.y[self._front], row, points.y[row])
+            if self._front[-1] == row:
                 self._changes += 1
-                if len(self.rows) > 10 * self._changes:
+                if self._changes < RENEWAL * len(self.rows):
                     self.rows = _insert(self.rows, self.frame(points.y[self.rows]), row, self.frame(points.y[row]))
-        if not len(self.front) or len(self.rows) <= 10 * self._changes:
+        if self._changes >= RENEWAL * len(self.rows):
             self._reframe()
 
     def _reframe(self) -> None:
         y, working = self._points.y, np.flatnonzero(self._points.f < np.inf)[:1000]
         spread = np.median(np.abs(y[working] - np.median(y[working], axis=0)), axis=0)
         fallback = np.where(spread > 0, spread, 1.0)
-        self.rows, self._changes = self.front, 0
-        if not len(self.front):
+        self.rows, self._changes = self._front, 0
+        if not len(self._front):
             self.frame = Frame.around(y[[self._points.best]], fallback)
             return
         for _ in range(2):
             self.frame = Frame.around(y[self.rows], fallback)
-            self.rows = self.front[nondominated(self.frame(y[self.front]))]
+            self.rows = self._front[nondominated(self.frame(y[self._front]))]
 
-    def widest(self, rng: np.random.Generator, under_way: list[Aim]) -> Aim:
-        """The widest gap among many rays, as if the runs under way had hit their targets."""
+    def widest(self, rng: np.random.Generator, expected: list[Array], *, outwards: bool) -> Aim:
+        """The widest gap among many rays, within the front or `outwards`, as if the `expected` objectives had come."""
         if not len(self.rows):
             return Aim(self.frame, np.zeros(len(self.frame.origin)), 1.0)
-        front = self.frame(self._points.y[self.rows])
+        front = self._with([])
         corners = self.frame(np.reshape(self.corners, (-1, front.shape[1])))
         if len(corners):
             standing = _entry(front, corners) >= 0
             self.corners = [corner for corner, keep in zip(self.corners, standing, strict=True) if keep]
             corners = corners[standing]
-        expected = np.vstack([front, *(self.frame(aim.at(0.0)) for aim in under_way)])
-        rays = _rays(expected, rng)
-        upper, lower = _entry(expected, rays), -_entry(-np.vstack([expected, corners]), -rays)
+        front = self._with(expected)
+        rays = _outer_rays(front, rng) if outwards or len(front) < 2 else _inner_rays(front, rng)
+        upper, lower = _entry(front, rays), -_entry(-np.vstack([front, corners]), -rays)
         best = np.argmax(upper - lower)
-        return Aim(self.frame, rays[best] + (upper[best] + lower[best]) / 2, max(upper[best] - lower[best], 1e-12))
+        gap, tried = max(upper[best] - lower[best], 1e-12), bool(lower[best] > -_entry(-front, -rays[[best]])[0])
+        return Aim(self.frame, rays[best] + upper[best] - gap / 2, gap, tried)
 
-    def close(self, aim: Aim, row: int) -> None:
+    def advance(self, u: Array, expected: list[Array]) -> Array:
+        """How far each row of scaled objectives lies ahead of the front and the `expected` objectives."""
+        return _entry(self._with(expected), u)
+
+    def _with(self, expected: list[Array]) -> Array:
+        return self.frame(np.vstack([self._points.y[self.rows], *expected]))
+
+    def close(self, aim: Aim, row: int, *, sure: bool) -> None:
         """Note that a run got no further than `row`. A short run may be wrong, so a part of the gap stays open."""
         y = self._points.y[row]
-        corner = aim.at(float(aim.value(y)) - P["doubt"] * aim.gap)
+        reached = min(float(aim.value(y)), aim.gap / 2)
+        corner = aim.at(reached - (OPEN_IF_SURE if sure else OPEN_IF_UNSURE) * aim.gap)
         if (corner > y).any():
             self.corners = [*self.corners[-MAX_CORNERS:], corner.tolist()]
 
@@ -138,12 +160,14 @@ def _entry(points: Array, rays: Array) -> Array:
     return worst.min(axis=1)
 
 
-def _rays(front: Array, rng: np.random.Generator) -> Array:
-    """Rays between points of the front, and beside them, which reach past its ends and edges."""
-    count, m = int(P["rays"]), front.shape[1]
-    a, b, c = front[rng.integers(len(front), size=(3, count))]
-    share = rng.random((count, 1))
-    between = a + share * (b - a)
-    beside = c + P["out"] * rng.random((count, 1)) * rng.standard_normal((count, m))
-    ends = front[front.argmin(axis=0)] - 2 * P["out"] * np.eye(m)
-    return np.vstack([between, beside[: count // 4], ends])
+def _inner_rays(front: Array, rng: np.random.Generator) -> Array:
+    a, b = front[rng.integers(len(front), size=(2, RAYS))]
+    return a + rng.random((RAYS, 1)) * (b - a)
+
+
+def _outer_rays(front: Array, rng: np.random.Generator) -> Array:
+    """Beside the front's points, which reaches past its edges; and beyond the best of each objective."""
+    count, m = RAYS // 4, front.shape[1]
+    offsets = OUTSIDE * rng.random((count, 1)) * rng.standard_normal((count, m))
+    ends = front[front.argmin(axis=0)] - 2 * OUTSIDE * np.eye(m)
+    return np.vstack([front[rng.integers(len(front), size=count)] + offsets, ends])
