@@ -1,39 +1,38 @@
 """Methods by name, and the choice of one when the user names none."""
 
-import importlib
 from typing import Any
 
+from popas import stochastic
 from popas.differences.measure import Measuring
+from popas.local.choice import LOCAL, best_local
+from popas.multiobjective import Pareto
+from popas.multistart.aposmm import APOSMM
+from popas.multistart.mlsl import MLSL
+from popas.multistart.sample import Sample
 from popas.problem.errors import InputError, check_choice
 from popas.search import Context, Method, Search
 from popas.search.external import External, is_generator
 
-NAMED = {
-    "aposmm": "multistart.aposmm:APOSMM",
-    "mlsl": "multistart.mlsl:MLSL",
-    "sample": "multistart.sample:Sample",
-    "trust-region": "local.trust_region:TrustRegion",
-    "pounders": "local.trust_region:Pounders",
-    "orbit": "local.trust_region:Orbit",
-    "augmented-lagrangian": "local.trust_region:AugmentedLagrangian",
-    "pattern": "local.pattern:PatternSearch",
-    "nelder-mead": "local.nelder_mead:NelderMead",
-    "mixed": "local.mixed:MixedSearch",
-    "pareto": "multiobjective:Pareto",
-    "sample-average": "stochastic:SampleAverage",
-    "random-search": "stochastic:RandomSearch",
-    "random-gradient": "stochastic:RandomGradient",
-    "kiefer-wolfowitz": "stochastic:KieferWolfowitz",
-    "spsa": "stochastic:SPSA",
-    "stochastic-gradient": "stochastic:StochasticGradient",
-    "coordinate-descent": "stochastic:CoordinateDescent",
-}
+_ALL: tuple[type[Method], ...] = (
+    APOSMM,
+    MLSL,
+    Sample,
+    *LOCAL.values(),
+    Pareto,
+    stochastic.SampleAverage,
+    stochastic.RandomSearch,
+    stochastic.RandomGradient,
+    stochastic.KieferWolfowitz,
+    stochastic.SPSA,
+    stochastic.StochasticGradient,
+    stochastic.CoordinateDescent,
+)
+NAMED = {method.name: method for method in _ALL}
 
 
 def named(name: str) -> type[Method]:
     check_choice("method", name, NAMED)
-    module, _, title = NAMED[name].partition(":")
-    return getattr(importlib.import_module(f"popas.{module}"), title)
+    return NAMED[name]
 
 
 def read(method: Any) -> Method | None:
@@ -51,10 +50,8 @@ def read(method: Any) -> Method | None:
 
 def default(context: Context) -> Method:
     if context.form.kind == "several":
-        return named("pareto")()
-    from popas.local.choice import best_local
-
-    return best_local(context) if context.has_x0 else named("aposmm")()
+        return Pareto()
+    return best_local(context) if context.has_x0 else APOSMM()
 
 
 def start(method: Method, context: Context, state: dict[str, Any] | None) -> Search:

@@ -204,6 +204,7 @@ class TrustRegionRun(Run):
         center = self.context.points.z[self.center]
         for awaited in [r for r in self._out if r.origin == "geometry" and r.tag is None][: count - len(requests)]:
             awaited.tag = z = domain.project(2 * center - awaited.z, center)  # its mirror image would serve too
+            assert z is not None
             requests.append(self._issue(z, "speculation"))
         return requests
 
