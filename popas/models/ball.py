@@ -38,9 +38,11 @@ class Walls:
 
 def solve_ball(g: Array, h: Array, radius: float = 1.0) -> tuple[Array, float]:
     """The global minimiser of g·s + ½ s·Hs over |s| <= radius, and the ball's multiplier (Moré and Sorensen)."""
+    if not np.isfinite(h).all():
+        return np.zeros(len(g)), 0.0
     values, vectors = np.linalg.eigh(h)
     b = vectors.T @ g
-    size = max(math.sqrt(b @ b) / radius, -values[0], values[-1])
+    size = max(np.abs(b).max() / radius, -values[0], values[-1])
     if not 0 < size < math.inf:
         return np.zeros(len(g)), 0.0
     values, b = values / size, b / (size * radius)

@@ -10,10 +10,11 @@ from popas.problem.arrays import Array
 # The fit is a Gaussian process on the change from a prior Hessian, with a free linear part and the kernel
 # (s·t)² + CUBIC (s·t)³. Near the centre that is least-Frobenius-change interpolation; the cubic term soaks
 # up what no quadratic explains; and a variance of CUBIC · FADE · |s|⁸ lets go smoothly of far points.
-CUBIC = 1e-3
-FADE = 1e-4
+CUBIC = 3e-4
+FADE = 1e-5
 # The prior's own size is this much less certain than any one of its entries: Hessians swell and shrink.
 RESCALE = 1e3
+ROUNDING = 2e-16
 # Beyond this many Hessian entries in all, the models are linear.
 MAX_ENTRIES = 2 * 10**7
 
@@ -99,7 +100,11 @@ def fit_quadratic(
         linear = np.vstack([linear, np.hstack([np.zeros((len(at), 1)), along])])
     if expected is not None:
         data = data - expected
-    if noise is not None:
+    if noise is None:  # rounding in y, beside a kernel as large as y's own change
+        variance[:count] += (
+            ROUNDING * np.abs(y[0]).max() / (np.abs(y - y[0]).max() + np.abs(y[0]).max() * 1e-14 + 1e-300)
+        ) ** 2
+    else:
         noise = np.r_[noise, np.full(len(data) - count, noise[0])]
         variance = variance + noise_variance(kernel, variance, linear, data, noise)
     columns = [data, *([] if expected is None else [expected]), np.eye(len(data), 1)]
@@ -107,8 +112,10 @@ def fit_quadratic(
     leverage, weights, tail = float(tail[0, -1]), weights[:, :-1], tail[:, :-1]
     if prior is not None and expected is not None:
         # The kernel gains, for each component, a term of rank one along its prior (Sherman and Morrison).
-        certainty = (prior * prior).sum(axis=(1, 2)) / (4 * RESCALE) + 1e-300
-        growth = (expected * weights[:, :m]).sum(axis=0) / (np.abs((expected * weights[:, m:]).sum(axis=0)) + certainty)
+        size = np.abs(prior).max(axis=(1, 2)) + 1e-300  # divided out, lest the squares overflow
+        certainty = ((prior / size[:, None, None]) ** 2).sum(axis=(1, 2)) / (4 * RESCALE) + 1e-300
+        agreement = (np.tile(expected / size, 2) * weights / np.tile(size, 2)).sum(axis=0)
+        growth = agreement[:m] / (np.abs(agreement[m:]) + certainty)
         weights, tail = weights[:, :m] - growth * weights[:, m:], tail[:, :m] - growth * tail[:, m:]
         prior = prior * (1 + growth)[:, None, None]
     if m * n * n > MAX_ENTRIES:

@@ -135,7 +135,7 @@ class _Sequential:
                 break
         if problem.kinked:  # the kinks confine the step, much as the squares of the components would
             jacobian = problem.model.jacobian(origin)[: problem.count]
-            hessian = jacobian.T @ jacobian
+            hessian = jacobian.T @ (jacobian / (np.abs(jacobian).max() or 1.0))
         else:
             hessian = self.hessian + problem.model.hessian(origin, self.duals)
         return Solution(self.s, hessian, np.abs(self.duals[problem._constraints]))

@@ -8,7 +8,7 @@ from popas.local.trust_region.nearby import Nearby
 from popas.local.trust_region.region import Region, Shape
 from popas.models.model import Model, Stack
 from popas.models.quadratic import Slopes, curvature, fit_quadratic
-from popas.models.radial import fit_radial
+from popas.models.radial import fit_radial, rounding_metric
 from popas.problem.arrays import Array
 from popas.search import Context
 
@@ -94,7 +94,7 @@ def _component_noise(context: Context, nearby: Nearby, noise: Array) -> tuple[Ar
     elif levels is not None and len(levels) >= count:
         own = np.full(len(noise), np.sqrt(levels[:count] @ levels[:count]))
     elif form.kind == "squares":  # var f = 4 f σ² + 2 m σ⁴
-        own = np.full(len(noise), noise[0] / np.sqrt(2 * f + np.sqrt(4 * f * f + 2 * count * noise[0] ** 2) + 1e-300))
+        own = np.full(len(noise), noise[0] / np.sqrt(2 * f + np.hypot(2 * f, np.sqrt(2 * count) * noise[0])))
     else:
         own = np.full(len(noise), noise[0])
     rest = 0.0 if levels is None else float(np.linalg.norm(levels[count:]))
@@ -107,11 +107,12 @@ class RadialFitter:
 
     def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
         y, c = components(context, nearby)[0], context.points.c[nearby.rows]
+        metric = rounding_metric(nearby.s, context.points.f[nearby.rows]) if context.form.kind == "scalar" else None
         if noise is None:
-            return fit_radial(nearby.s, np.hstack([y, c]), self.kernel)
+            return fit_radial(nearby.s, np.hstack([y, c]), self.kernel, metric=metric)
         blocks = zip((y, c), _component_noise(context, nearby, noise), strict=True)
         parts: list[Model] = [
-            fit_radial(nearby.s, each, self.kernel, noise=level) for each, level in blocks if each.size
+            fit_radial(nearby.s, each, self.kernel, metric=metric, noise=level) for each, level in blocks if each.size
         ]
         return Stack(parts, nearby.s.shape[1])
 

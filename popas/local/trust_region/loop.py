@@ -19,6 +19,8 @@ from popas.search import Context, Found, Request
 
 # A predicted decrease below this share of |f| is rounding error.
 ROUNDING = 4e-16
+# So is one that a move of this share of the tolerance would undo. Without that, flat valleys are walked for ever.
+FLAT = 1e-5
 # A model that sees no way down is checked at SETTLE times the radius, and last at LAST tolerances.
 SETTLE, LAST = 0.01, 30.0
 # A spare point that gains this share of what the step promised makes the step needless to wait for.
@@ -51,7 +53,7 @@ class TrustRegionRun(Run):
         self._measuring = False
         #: Set when the geometry must be checked: what the radius is multiplied by if it proves sound.
         self._doubt: float | None = 1.0
-        self._bought = self._probes = 0
+        self._bought = self._probes = self._streak = 0
         self._checked = self._trusted = False
         self._fenced = 0.0
 
@@ -104,6 +106,7 @@ class TrustRegionRun(Run):
         if not requests:
             self._doubt = None
             if not (measured and plan and plan.step.predicted < self.noise.level(self.center)):
+                self._streak += shrink < 1
                 self._resize(shrink)
         elif plan and not self._checked:  # one point, then another try
             self._doubt = None
@@ -117,8 +120,7 @@ class TrustRegionRun(Run):
                 return [self._await(self._issue(z, "geometry"))]
         plan = self._fit(survey)
         step, region = plan.step, plan.region
-        too_short = plan.length * self.radius * self.shape.longest < self._resolution
-        negligible = too_short or not step.predicted > ROUNDING * abs(step.start)
+        negligible = self._negligible(plan)
         if self.merit.revise(self.center, plan.length * self.radius, negligible or plan.noise_limited):
             return []
         if plan.noise_limited:
@@ -152,6 +154,12 @@ class TrustRegionRun(Run):
     @property
     def _resolution(self) -> float:
         return max(self.tolerance, 1e-15 * np.abs(self.context.points.z[self.center]).max())
+
+    def _negligible(self, plan: Plan) -> bool:
+        """Whether the step is shorter than the tolerance, or its gain is lost in the rounding of f or of x."""
+        step, extent = plan.step, self.radius * self.shape.longest
+        lost = ROUNDING * abs(step.start) + np.abs(step.hessian).max() * (FLAT * self._resolution / extent) ** 2
+        return plan.length * extent < self._resolution or not step.predicted > lost
 
     def _settle(self) -> None:
         """The model sees no way down. Check that at a smaller scale, until there is none left."""
@@ -250,9 +258,10 @@ class TrustRegionRun(Run):
         if excused and plan.noise_limited:
             return
         if ratio >= rules.POOR or excused:
+            self._streak = 0
             self._resize(rules.after_success(ratio, length))
         else:
-            self._doubt = rules.after_poor_step(length, error, plan.level)
+            self._doubt = rules.after_poor_step(length, error, plan.level, self._streak)
             self._measuring = self.noise.stalled(self.center, self.radius, length * plan.radius, error)
 
     def forecast(self) -> tuple[Any, float] | None:

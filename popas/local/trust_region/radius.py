@@ -11,6 +11,8 @@ GROW = 2.0
 KEEP, SHORT = 0.5, 10.0
 # After a poor step on a sound model, the radius shrinks to the step's length, within these shares.
 SHRINK_LO, SHRINK_HI = 0.25, 0.6
+# After PATIENT such steps in a row, each shrinks it by HASTE more than the last, down to FASTEST.
+PATIENT, HASTE, FASTEST = 2, 0.6, 0.05
 # It shrinks by less after a failed evaluation, since the next step will steer round it.
 AVOID = 0.8
 # A miss within EXCUSED noise levels is not the model's fault, and one within DOUBTFUL may not be.
@@ -24,8 +26,11 @@ def after_success(ratio: float, length: float) -> float:
     return max(min(KEEP, SHORT * length), GROW * length if ratio > GOOD else length)
 
 
-def after_poor_step(length: float, error: float, level: float) -> float:
-    return GENTLE if error < DOUBTFUL * level else min(max(length, SHRINK_LO), SHRINK_HI)
+def after_poor_step(length: float, error: float, level: float, streak: int) -> float:
+    """`streak` counts the times it has shrunk since the last good step."""
+    if error < DOUBTFUL * level:
+        return GENTLE
+    return max(min(max(length, SHRINK_LO), SHRINK_HI) * HASTE ** max(0, streak - PATIENT), FASTEST)
 
 
 def after_failure(length: float) -> float:

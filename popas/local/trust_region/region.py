@@ -9,8 +9,8 @@ from popas.problem.arrays import Array
 from popas.problem.domain import Domain
 
 # Axes follow |curvature|^-EXPONENT. One half would make the model round, but trusts its flat directions too far.
-EXPONENT = 0.3
-MAX_CONDITION = 1e6
+EXPONENT = 0.35
+MAX_CONDITION = 1e8
 # The share of the new shape taken at each step.
 BLEND = 0.2
 SAVED = 20
@@ -25,10 +25,10 @@ class Shape:
         self.longest = 1.0
 
     def learn(self, hessian: Array) -> None:
+        if not 0 < np.abs(hessian).max() < np.inf:
+            return
         curvatures, vectors = np.linalg.eigh(hessian)
         curvatures = np.abs(curvatures)
-        if not 0 < curvatures.max() < np.inf:
-            return
         lengths = -EXPONENT * np.log(np.maximum(curvatures / curvatures.max(), 1 / MAX_CONDITION))
         self._set((1 - BLEND) * self.logarithm + BLEND * (vectors * (lengths - lengths.mean())) @ vectors.T)
 
