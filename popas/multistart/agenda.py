@@ -20,6 +20,13 @@ LAST_DECREASE = 0.3
 NOISE_LEVELS = 3.0
 # A run merges into a better one, or a minimum, that lies within this many of its own steps.
 REACH = 4.0
+# And within this share of the critical radius.
+MERGE_RADIUS = 0.5
+# A run only polishes once its steps are this short, and its latest results gave this little of its whole decrease.
+POLISH_RADIUS = 1e-4
+POLISH_DECREASE = 1e-5
+# In the last this many evaluations for each of n + 1, polishing cannot wait.
+LAST_CALL = 30
 # A run is overdue after this many times the results that converged runs took on average.
 PATIENCE = 3.0
 
@@ -68,11 +75,10 @@ class Agenda:
         if descent in self._queued:
             return
         self._queued.add(descent)
-        if self._may_win(descent):
-            lane, self._promising[descent] = Lane.PROMISING, None
+        lane = self._lane(descent)
+        if lane is Lane.PROMISING:
+            self._promising[descent] = None
         else:
-            usual = max(self._converged_results / max(self._converged, 1), WINDOW * (self._context.domain.n + 1))
-            lane = Lane.OVERDUE if self._converged and descent.results > PATIENCE * usual else Lane.BACKGROUND
             self._promising.pop(descent, None)
         rank = self._context.points.rank(descent.run.center)
         heapq.heappush(self._queues[lane], (*rank, descent.run.number, descent))
@@ -93,6 +99,20 @@ class Agenda:
     def _value(self, descent: Descent) -> float:
         return float(self._context.points.f[descent.run.center])
 
+    def _lane(self, descent: Descent) -> Lane:
+        if self._may_win(descent):
+            return Lane.BACKGROUND if self._may_polish_later(descent) else Lane.PROMISING
+        usual = max(self._converged_results / max(self._converged, 1), WINDOW * (self._context.domain.n + 1))
+        return Lane.OVERDUE if self._converged and descent.results > PATIENCE * usual else Lane.BACKGROUND
+
+    def _may_polish_later(self, descent: Descent) -> bool:
+        """Last digits are worth less than a better basin, if there is some minimum to report and budget to spare."""
+        context, trail, f = self._context, self._trails[descent], self._value(descent)
+        left = (context.max_evals or math.inf) - len(context.points)
+        if descent.run.radius > POLISH_RADIUS or not self._minima.count or left < LAST_CALL * (context.domain.n + 1):
+            return False
+        return abs(trail[len(trail) // 2] - f) <= POLISH_DECREASE * abs(descent.first - f)
+
     def _may_win(self, descent: Descent) -> bool:
         points, f = self._context.points, self._value(descent)
         assert points.best is not None
@@ -104,24 +124,25 @@ class Agenda:
             pace = min(pace, abs(f - forecast[1]) + LAST_DECREASE * abs(trail[-min(2, len(trail))] - f))
         return bool(f - HOPE * pace - NOISE_LEVELS * self._context.noise.at(f) <= points.f[points.best])
 
-    def merge(self, descent: Descent, limit: float) -> float | None:
-        """If a better run, or the end of one, is near, and within `limit`, credit the run to it and give the distance."""
+    def merge(self, descent: Descent, radius: float) -> float | None:
+        """If a better run, or the end of one, is near, credit the run to it and give the distance."""
         points, row = self._context.points, descent.run.center
         if self._seats.get(descent) == row:
             return None
         self._seated.pop(self._seats.pop(descent, -1), None)
         violation, f = points.rank(row)
-        near = set(self._space.within(row, min(limit, REACH * descent.run.radius)).tolist())
+        near = set(self._space.within(row, min(MERGE_RADIUS * radius, REACH * descent.run.radius)).tolist())
+        credit = descent.runs - (not descent.results)  # one that is stopped at its start was no run
         ceiling = f + NOISE_LEVELS * self._context.noise.at(f) if violation == 0 else math.inf
         for other in sorted(near & self._minima.at.keys()):
             found = self._minima.at[other].found
             if self._minima.value(found) <= ceiling:
-                found.runs += descent.runs
+                found.runs += credit
                 return self._space.between(row, other)
         for other in sorted(near & self._seated.keys()) + sorted(near & self._dead_ends):
             if points.rank(other) <= (violation, f):
                 if other in self._seated:
-                    self._seated[other].runs += descent.runs
+                    self._seated[other].runs += credit
                 return self._space.between(row, other)
         self._seats[descent], self._seated[row] = row, descent
         return None

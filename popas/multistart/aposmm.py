@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from popas.multistart.agenda import NOISE_LEVELS, Agenda, Lane
+from popas.multistart.agenda import NOISE_LEVELS, POLISH_RADIUS, Agenda, Lane
 from popas.multistart.base import Descent, Multistart, MultistartMethod
 from popas.multistart.distance import CriticalRadius
 from popas.multistart.elite import Elite
@@ -22,13 +22,14 @@ from popas.search import Context, Request, Search
 INITIAL_SAMPLES = 3
 # The critical radius holds SIGMA ln N of N samples. The textbook's 5 is for proofs; it starts runs late.
 SIGMA = 1.5
+# While that leaves the background idle, it falls by this factor a request, to the least; else it recovers.
+EASING = 0.995
+LEAST_SIGMA = 0.3
 # A point as good as the elite is judged at a smaller one, since a run from there is likelier to pay.
 ELITE_SIGMA = 0.4
 # A run's first radius, as a share of the critical radius, and at most.
 FIRST_RADIUS = 0.3
 LARGEST_RADIUS = 0.2
-# Runs merge only within this share of the critical radius.
-MERGE_RADIUS = 0.5
 # The shares of all evaluations that samples, and runs with no promise of the best minimum, are sure of.
 SAMPLE_SHARE = 0.15
 BACKGROUND_SHARE = 0.2
@@ -39,9 +40,8 @@ LEADER_SHARE = 0.4
 # The share of samples drawn around the best points. It falls with the critical radius, as even sampling gets fine enough.
 FOCUS_SHARE = 0.7
 FOCUS_PER_RADIUS = 2.5
-# This many of the best runs may speculate, until their steps are this short.
+# This many of the best runs may speculate. One that only polishes has no need to.
 SPECULATORS = 2
-POLISHING = 1e-5
 # At most this many points are examined for each request, so that no one request takes long.
 LOOKS = 4
 
@@ -92,8 +92,11 @@ class Share:
     def due(self) -> int:
         return int(self.owed)
 
-    def settle(self, served: int, requests: int) -> None:
-        self.owed = min(max(self.owed - served, 0.0), 2.0) + self.rate * requests
+    def pay(self, served: int) -> None:
+        self.owed = max(self.owed - served, 0.0)
+
+    def earn(self, requests: int) -> None:
+        self.owed = min(self.owed, 2.0) + self.rate * requests
 
 
 class Asynchronous(Multistart):
@@ -104,6 +107,7 @@ class Asynchronous(Multistart):
     def __init__(self, method: APOSMM, context: Context, state: dict[str, Any] | None) -> None:
         super().__init__(method, context, state)
         self.method = method
+        self._most_runs = method.max_active_runs or math.inf
         self._critical = CriticalRadius(context, self.space)
         self._initial = INITIAL_SAMPLES * context.domain.n if method.initial_samples is None else method.initial_samples
         self._given = deque([context.start_request()] if context.has_x0 else [])
@@ -117,7 +121,7 @@ class Asynchronous(Multistart):
         self._sampling, self._focus = Share(SAMPLE_SHARE), Share(FOCUS_SHARE)
         self._background, self._overdue = Share(BACKGROUND_SHARE), Share(OVERDUE_SHARE)
         self._leader = Share(min(LEADER_SHARE, LEADER_PER_VARIABLE * context.domain.n))
-        self._looks = 0
+        self._looks, self._sigma = 0, SIGMA
         self._take_in()
         samples = np.flatnonzero(context.points.run < 0)
         self._elite.load(samples)
@@ -139,22 +143,27 @@ class Asynchronous(Multistart):
         self._looks = LOOKS * count
         requests = [self._given.popleft() for _ in range(min(count, len(self._given)))]
 
-        def serve(source: Callable[[int], list[Request]], share: Share | None = None) -> None:
-            room = count - len(requests) if share is None else min(count - len(requests), share.due)
-            served = source(room) if room else []
-            requests.extend(served)
-            if share:
-                share.settle(len(served), count)
+        def serve(source: Callable[[int], list[Request]], most: int = count) -> int:
+            room = min(count - len(requests), most)
+            requests.extend(served := source(room) if room else [])
+            return len(served)
 
-        serve(self.filler, self._sampling)
-        serve(partial(self._descend, Lane.OVERDUE), self._overdue)
-        serve(partial(self._descend, Lane.BACKGROUND), self._background)
-        serve(partial(self._speculate, 1), self._leader)
+        background = partial(self._descend, Lane.BACKGROUND)
+        self._sampling.pay(serve(self.filler, self._sampling.due))
+        self._overdue.pay(serve(partial(self._descend, Lane.OVERDUE), self._overdue.due))
+        self._background.pay(serve(background, self._background.due))
+        self._leader.pay(serve(partial(self._speculate, 1), self._leader.due))
         serve(partial(self._descend, Lane.PROMISING))
         serve(self.found.propose)
+        if self.method.max_minima or len(self.active) >= self._most_runs:  # any run's end is then progress
+            self._background.pay(serve(background))
         serve(partial(self._speculate, SPECULATORS))
-        self._sampling.owed = max(self._sampling.owed - (count - len(requests)), 0.0)
-        serve(self.filler)
+        self._sampling.pay(serve(self.filler))
+        # While the background has too little to do, the start rule eases.
+        easing = EASING ** (min(count, 100) * (1 if self._background.due else -1))
+        self._sigma = min(max(self._sigma * easing, LEAST_SIGMA), SIGMA)
+        for share in (self._sampling, self._overdue, self._background, self._leader):
+            share.earn(count)
         if len(requests) < count:  # a finite space has no sample left, so nothing has to wait its turn
             self._looks = 2 * len(self.context.points)
             for lane in (Lane.BACKGROUND, *Lane):
@@ -168,7 +177,8 @@ class Asynchronous(Multistart):
             due = self._focus.due and self.samples >= self._initial and not self.sampler.walking
             drawn = self._elite.draw() if due else None
             requests += [Request(drawn[0], "focus", tag=drawn[1])] if drawn else self.sample(1)
-            self._focus.settle(drawn is not None, 1)
+            self._focus.pay(drawn is not None)
+            self._focus.earn(1)
         return requests
 
     def observe(self, request: Request, row: int) -> None:
@@ -196,11 +206,11 @@ class Asynchronous(Multistart):
                 self.starts.set_aside(row, self.space.between(row, descent.run.center))
                 continue
             self.starts.add(row)
-            if runs[row] < 0 and row not in self._shrunk:
-                self._elite.add(row)
-        critical = self._critical(self.samples, SIGMA)
+            if runs[row] < 0:
+                self._elite.add(row, focused=row in self._shrunk)
+        critical = self._critical(self.samples, self._sigma)
         self._radius = self.method.radius_factor * critical
-        self._elite_factor = self._critical(self.samples, ELITE_SIGMA) / critical
+        self._elite_factor = self._critical(self.samples, min(ELITE_SIGMA, self._sigma)) / critical
         self._focus.rate = min(FOCUS_SHARE, FOCUS_PER_RADIUS * self._radius)
 
     def _descend(self, lane: Lane, count: int) -> list[Request]:
@@ -211,7 +221,7 @@ class Asynchronous(Multistart):
             if descent is None:
                 if lane is Lane.OVERDUE or not self._start_run(elite_only=lane is Lane.PROMISING):
                     break
-            elif (distance := self._agenda.merge(descent, MERGE_RADIUS * self._radius)) is not None:
+            elif (distance := self._agenda.merge(descent, self._radius)) is not None:
                 self._drop(descent, distance)
             else:
                 requests += self.advance(descent, count - len(requests))
@@ -230,13 +240,13 @@ class Asynchronous(Multistart):
     def _speculate(self, runs: int, count: int) -> list[Request]:
         requests: list[Request] = []
         for descent in self._agenda.leading(runs):
-            if len(requests) < count and descent.run.radius > POLISHING:
+            if len(requests) < count and descent.run.radius > POLISH_RADIUS:
                 requests += descent.run.speculate(count - len(requests))
         self._guesses.update(requests)
         return requests
 
     def _start_run(self, *, elite_only: bool) -> bool:
-        if len(self.active) >= (self.method.max_active_runs or math.inf):
+        if len(self.active) >= self._most_runs:
             return False
         while self._chosen:
             if (row := self._chosen.popleft()) not in self.spent:

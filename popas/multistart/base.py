@@ -73,6 +73,8 @@ class Descent:
     """A local run, with what the multistart method knows of it."""
 
     run: Run
+    #: f where it began, or was resumed.
+    first: float
     #: The runs that it stands for: itself, and those merged into it.
     runs: int = 1
     #: How many of the points that it needed have come back.
@@ -113,7 +115,7 @@ class Multistart(Search):
 
     def begin(self, row: int, radius: float) -> Descent:
         run = self.local.begin(self.context, row, self.local.radius or radius, self.numbered)
-        self.active[run.number] = descent = Descent(run)
+        self.active[run.number] = descent = Descent(run, float(self.context.points.f[row]))
         self.spent.add(row)
         self.numbered += 1
         return descent
@@ -207,7 +209,8 @@ class Multistart(Search):
         self.spent = set(state["spent"])
         self.found.restore(state["minima"])
         for number, runs, saved in state["active"]:
-            self.active[number] = Descent(self.local.resume(self.context, saved, number), runs)
+            run = self.local.resume(self.context, saved, number)
+            self.active[number] = Descent(run, float(self.context.points.f[run.center]), runs)
         if state["champion"]:
             number, saved = state["champion"]
             self._champion = self.local.resume(self.context, saved, number)

@@ -61,10 +61,6 @@ class Minima:
         #: How many are distinct beyond doubt.
         self.count = 0
 
-    @property
-    def busy(self) -> bool:
-        return bool(self._due)
-
     def distinct(self) -> list[Found]:
         return [each.found for each in self._all if not each.doubts]
 
@@ -112,7 +108,8 @@ class Minima:
         return bool((z[one.found.row] == z[other.found.row])[categorical].all())
 
     def propose(self, count: int) -> list[Request]:
-        z, requests = self._context.points.z, []
+        z = self._context.points.z
+        requests: list[Request] = []
         while self._due and len(requests) < count:
             comparison = self._due.pop()
             start, end = z[comparison.worse.found.row], z[comparison.better.found.row]
@@ -161,8 +158,7 @@ class Minima:
 
     def state(self) -> dict[str, Any]:
         def plain(found: Found) -> list[Any]:
-            estimate = [] if found.f is None else [float(found.f), found.error and float(found.error)]
-            return [int(found.row), found.runs, *estimate]
+            return [found.row, found.f and float(found.f), found.error and float(found.error), found.runs]
 
         return {
             "distinct": [plain(found) for found in self.distinct()],
@@ -170,7 +166,7 @@ class Minima:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        for row, runs, *estimate in state["distinct"]:
-            self._enter(Minimum(Found(row, *estimate, runs=runs)))
-        for row, runs, *estimate in state["doubted"]:
-            self.add(Found(row, *estimate, runs=runs))
+        for fields in state["distinct"]:
+            self._enter(Minimum(Found(*fields)))
+        for fields in state["doubted"]:
+            self.add(Found(*fields))

@@ -54,10 +54,13 @@ class Batches(Multistart):
         self._ready = deque(self.active)
         self.starts.load(np.flatnonzero(context.points.run < 0))
 
-    def propose(self, count: int) -> list[Request]:
+    def _take_in(self) -> None:
         for row in self.new_rows():
             if self.context.points.run[row] < 0:
                 self.starts.add(row)
+
+    def propose(self, count: int) -> list[Request]:
+        self._take_in()
         if self.samples < self._goal or self._samples_out:
             return self.filler(count)
         self._start_runs()
@@ -74,6 +77,7 @@ class Batches(Multistart):
         return self.filler(count)
 
     def filler(self, count: int) -> list[Request]:
+        self._take_in()
         count = max(min(count, self._goal - self.samples - self._samples_out), 0)
         requests = [self._given.pop()] if self._given and count else []
         requests += self.sample(count - len(requests))

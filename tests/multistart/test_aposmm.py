@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive, hostile, sphere
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.spatial.distance import cdist, pdist
 
 import popas
-from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive, hostile, sphere
 
 HIMMELBLAU_MINIMA = [(3, 2), (-2.805118, 3.131313), (-3.779310, -3.283186), (3.584428, -1.848127)]
 WELLS = [(-2, 2), (-2, 2)]

@@ -2,11 +2,11 @@ import math
 
 import numpy as np
 import pytest
+from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive
 from scipy.spatial.distance import cdist
 
 import popas
 from popas.multistart.distance import CriticalRadius, Space, textbook_radius
-from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive
 
 
 def test_the_textbook_radius_holds_sigma_log_n_samples():

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive
 from scipy.spatial.distance import cdist
 
 import popas
-from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive
 
 
 def launch(bank, budget, simulate=camel, **arguments):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from problems import drive, sphere
 from scipy.optimize import LinearConstraint
 from scipy.stats import qmc
 
 import popas
-from problems import drive, sphere
 
 BOX = [(0, 1)] * 3
 
