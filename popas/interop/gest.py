@@ -53,20 +53,19 @@ class Generator(gest_api.Generator):
         super().__init__(vocs)
         known = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
         self._outputs = list(dict.fromkeys([*vocs.objectives, *vocs.constraints]))
-        self._arguments = {
+        objectives = [
+            Maximize(name) if isinstance(goal, standard.MaximizeObjective) else name
+            for name, goal in vocs.objectives.items()
+        ]
+        self._arguments: dict[str, Any] = {
             "x0": x0,
             "bounds": {name: _variable(name, variable) for name, variable in vocs.variables.items()},
-            "objective": [
-                Maximize(name) if isinstance(goal, standard.MaximizeObjective) else name
-                for name, goal in vocs.objectives.items()
-            ],
+            "objective": objectives if len(objectives) > 1 else objectives[0],
             "constraints": known + [_constraint(name, limit) for name, limit in vocs.constraints.items()],
             "method": self._method,
             "noise": noise,
             "seed": seed,
         }
-        if len(vocs.objectives) == 1:
-            self._arguments["objective"] = self._arguments["objective"][0]
         self._optimizer = Optimizer(**self._arguments)
         # Opened at the first use, since a framework may copy the generator first.
         self._unopened = bank

@@ -21,8 +21,10 @@ RAYS = 256
 OUTSIDE = 0.25
 # The share of its gap that stays open behind a run: it is tried again when the other gaps have shrunk to that.
 OPEN_IF_SURE, OPEN_IF_UNSURE = 0.1, 0.4
-# An objective's scale is at most this many times the median's distance from the best, whatever the worst is.
+# An objective's scale is at most this many times its typical variation, whatever the front's worst value is.
 WILD = 100.0
+# A front below this share of an objective's variation may be a mere end of the true one, in misleading scales.
+NARROW = 0.01
 # Older corners are forgotten, which keeps the saved state small.
 MAX_CORNERS = 500
 # The frame is renewed when this share of the front has changed.
@@ -37,12 +39,13 @@ class Frame:
     matrix: Array
 
     @classmethod
-    def around(cls, front: Array, fallback: Array) -> "Frame":
-        best, m = front.min(axis=0), front.shape[1]
-        middle = np.quantile(front - best, 0.5, axis=0, method="higher" if len(front) < 3 else "lower")
-        extent = np.where(middle > 0, np.minimum(np.ptp(front, axis=0), WILD * middle), np.ptp(front, axis=0))
-        scale = np.where(extent > 1e-6 * fallback, extent, fallback)
-        return cls(best, (np.eye(m) + TRADE_OFF) / scale[:, None])
+    def around(cls, front: Array, spread: Array) -> "Frame":
+        """`spread` is each objective's typical variation over the bank."""
+        best = front.min(axis=0)
+        middle = np.quantile(front - best, 0.5, axis=0, method="lower")
+        extent = np.minimum(np.ptp(front, axis=0), WILD * np.maximum(middle, spread))
+        scale = np.where(extent > 1e-9 * spread, extent, spread)
+        return cls(best, (np.eye(len(best)) + TRADE_OFF) / scale[:, None])
 
     def __call__(self, y: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -83,6 +86,7 @@ class Gaps:
         #: The same without those whose trade-off is too lopsided to matter.
         self.rows = self._front
         self.frame: Frame
+        self._spread: Array
         self._seen = self._changes = 0
 
     def update(self) -> None:
@@ -104,19 +108,24 @@ class Gaps:
     def _reframe(self) -> None:
         y, working = self._points.y, np.flatnonzero(self._points.f < np.inf)[:1000]
         spread = np.median(np.abs(y[working] - np.median(y[working], axis=0)), axis=0)
-        fallback = np.where(spread > 0, spread, 1.0)
+        self._spread = spread = np.where(spread > 0, spread, 1.0)
         self.rows, self._changes = self._front, 0
         if not len(self._front):
-            self.frame = Frame.around(y[[self._points.best]], fallback)
+            self.frame = Frame.around(y[self._points.best][None], spread)
             return
         for _ in range(2):
-            self.frame = Frame.around(y[self.rows], fallback)
+            self.frame = Frame.around(y[self.rows], spread)
             self.rows = self._front[nondominated(self.frame(y[self._front]))]
 
     def widest(self, rng: np.random.Generator, expected: list[Array], *, outwards: bool) -> Aim:
         """The widest gap among many rays, within the front or `outwards`, as if the `expected` objectives had come."""
         if not len(self.rows):
             return Aim(self.frame, np.zeros(len(self.frame.origin)), 1.0)
+        y = self._points.y[self.rows]
+        if outwards and len(y) > 1 and (np.ptp(y, axis=0) < NARROW * self._spread).any() and rng.random() < 0.5:
+            end = rng.integers(y.shape[1])
+            frame = Frame.around(y[[y[:, end].argmin()]], self._spread)
+            return Aim(frame, OUTSIDE * (1 - 2 * np.eye(y.shape[1])[end]), 2 * OUTSIDE)
         front = self._with([])
         corners = self.frame(np.reshape(self.corners, (-1, front.shape[1])))
         if len(corners):

@@ -103,7 +103,7 @@ class ExternalSearch(Search):
         self._queue = deque([context.start_request()] if context.has_x0 else [])
         self._out = len(self._queue)
         #: The rows that it has yet to hear of, each with the suggestion that it answers.
-        self._news: list[tuple[int, Point | None]] = []
+        self._news: list[tuple[int, Point]] = []
         self._asked = self._strayed = False
 
     def propose(self, count: int) -> list[Request]:
@@ -148,10 +148,12 @@ class ExternalSearch(Search):
         """Hand over its own results, and those rows of the bank that it did not ask for."""
         answered = {row for row, _ in self._news}
         fresh = self._seen + np.flatnonzero(self._points.visible[self._seen :])
-        foreign = [] if self._names.own else [(row, None) for row in fresh.tolist() if row not in answered]
-        groups, self._news, self._seen = (foreign, self._news), [], len(self._points)
-        for group in filter(None, groups):
-            self._generator.ingest([self._result(row, point) for row, point in group])
+        foreign = [] if self._names.own else [self._result(row, None) for row in fresh if row not in answered]
+        own = [self._result(row, point) for row, point in self._news]
+        self._news, self._seen = [], len(self._points)
+        for results in (foreign, own):
+            if results:
+                self._generator.ingest(results)
 
     def _result(self, row: int, point: Point | None) -> Point:
         history, names = self._history, self._names
@@ -170,9 +172,11 @@ class ExternalSearch(Search):
 
     def close(self) -> None:
         if self._asked:
-            self._ingest()
-            if finalize := getattr(self._generator, "finalize", None):
-                finalize()
+            try:
+                self._ingest()
+            finally:
+                if finalize := getattr(self._generator, "finalize", None):
+                    finalize()
 
     @property
     def succeeded(self) -> bool:

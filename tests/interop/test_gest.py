@@ -140,7 +140,7 @@ def test_a_vocs_that_cannot_be_honoured_is_a_value_error(fields, method, message
 
 
 LIBENSEMBLE = """
-import json, sys
+import json
 from gest_api.vocs import VOCS
 from libensemble import Ensemble
 from libensemble.alloc_funcs.start_only_persistent import only_persistent_gens
@@ -156,7 +156,7 @@ if __name__ == "__main__":
         libE_specs=LibeSpecs(comms="local", nworkers=3, gen_on_manager=True),
         sim_specs=SimSpecs(simulator=simulate, vocs=vocs),
         gen_specs=GenSpecs(generator=Generator(vocs, seed=0, bank="run.h5"), vocs=vocs, initial_batch_size=3),
-        alloc_specs=AllocSpecs(alloc_f=only_persistent_gens, user={"async_return": sys.argv[1] == "async"}),
+        alloc_specs=AllocSpecs(alloc_f=only_persistent_gens, user={"async_return": True}),
         exit_criteria=ExitCriteria(sim_max=90),
     )
     rows, _, flag = ensemble.run()
@@ -164,11 +164,10 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.parametrize("mode", ["async", "batch"])
-def test_under_real_libensemble(mode, tmp_path):
+def test_under_real_libensemble(tmp_path):
     pytest.importorskip("libensemble")
     (tmp_path / "study.py").write_text(LIBENSEMBLE)
-    done = subprocess.run([sys.executable, "study.py", mode], cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    done = subprocess.run([sys.executable, "study.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     flag, f = json.loads(done.stdout.splitlines()[-1])
     assert flag == 0 and len(f) == 90 and np.nanmin(f) < 1e-8

@@ -112,7 +112,8 @@ def test_an_infeasible_problem_has_no_front():
 def test_the_hard_test():
     history = search(hostile(concave), 200, workers=4).history
     assert len(history) == 200 and (history.status == "failed").any()
-    assert hypervolume(np.array([concave(x) for x in history.x[history.pareto]]), np.full(2, 1.1)) > 0.3
+    true = np.array([concave(x) for x in history.x])
+    assert hypervolume(true, np.full(2, 1.1)) > 0.32 and history.f[history.pareto].max() < 2
 
 
 def test_a_failing_region_and_a_wild_value_in_one_objective():
