@@ -18,12 +18,13 @@ from pathlib import Path
 
 import numpy as np
 
-N, EDGE = 4, 5.12
-#: Name: (method, workers, evaluations, mean seconds a simulation, bar).
+EDGE = 5.12
+#: Name: (method, workers, evaluations, mean seconds a simulation, variables, bar).
 MEASURES = {
-    "sample": ("sample", 3, 10_000, 0.0, "2x"),
-    "aposmm": ("aposmm", 3, 10_000, 0.0, "3x"),
-    "busy": ("aposmm", 16, 3_000, 0.1, "97%"),
+    "sample": ("sample", 3, 10_000, 0.0, 4, "2x"),
+    "aposmm": ("aposmm", 3, 10_000, 0.0, 4, "3x"),
+    "busy": ("aposmm", 16, 3_000, 0.1, 4, "97%"),
+    "busy-20": ("aposmm", 16, 3_000, 0.1, 20, ""),
 }
 SIGMA = 0.5
 
@@ -35,10 +36,10 @@ def rastrigin(x, mean=0.0):
     return float(10 * len(x) + np.sum(x * x - 10 * np.cos(2 * np.pi * x)))
 
 
-def run_popas(method, workers, count, mean, seed):
+def run_popas(method, workers, count, mean, n, seed):
     import popas
 
-    options = {"bounds": [(-EDGE, EDGE)] * N, "max_evals": count, "seed": seed, "bank": "run.h5", "progress": False}
+    options = {"bounds": [(-EDGE, EDGE)] * n, "max_evals": count, "seed": seed, "bank": "run.h5", "progress": False}
     history = popas.minimize(lambda x: rastrigin(x, mean), method=method, workers=workers, **options).history
     return history and (history.start, history.end)
 
@@ -51,7 +52,7 @@ def simulate_for_libensemble(rows, _, specs):
     return out
 
 
-def run_libensemble(method, workers, count, mean, seed):
+def run_libensemble(method, workers, count, mean, n, seed):
     """On local processes, with the generator on the manager, so that all `workers` simulate."""
     import libensemble.gen_funcs
     from libensemble.alloc_funcs.give_sim_work_first import give_sim_work_first
@@ -62,18 +63,18 @@ def run_libensemble(method, workers, count, mean, seed):
     libensemble.gen_funcs.rc.aposmm_optimizers = "nlopt"
     from libensemble.gen_funcs.persistent_aposmm import aposmm
 
-    user = {"lb": np.full(N, -EDGE), "ub": np.full(N, EDGE)}
+    user = {"lb": np.full(n, -EDGE), "ub": np.full(n, EDGE)}
     if method == "sample":
         user["gen_batch_size"] = count
-        generator = {"gen_f": uniform_random_sample, "out": [("x", float, N)], "user": user, "batch_size": count}
+        generator = {"gen_f": uniform_random_sample, "out": [("x", float, n)], "user": user, "batch_size": count}
         allocator = {"alloc_f": give_sim_work_first, "user": {"num_active_gens": 1}}
     else:
-        out = [("x", float, N), ("x_on_cube", float, N), ("sim_id", int), ("local_min", bool), ("local_pt", bool)]
+        out = [("x", float, n), ("x_on_cube", float, n), ("sim_id", int), ("local_min", bool), ("local_pt", bool)]
         user |= {
             "localopt_method": "LN_BOBYQA",
-            "initial_sample_size": max(10 * N, workers),
+            "initial_sample_size": max(10 * n, workers),
             "max_active_runs": workers,
-            "rk_const": 0.5 * (5 * math.gamma(1 + N / 2)) ** (1 / N) / math.sqrt(math.pi),
+            "rk_const": 0.5 * (5 * math.gamma(1 + n / 2)) ** (1 / n) / math.sqrt(math.pi),
             "xtol_abs": 1e-6,
             "dist_to_bound_multiple": 0.5,
         }
@@ -90,19 +91,19 @@ def run_libensemble(method, workers, count, mean, seed):
 
 def figure(name, start, end):
     """Evaluations a second; or the share of time that workers simulate, up to the last start."""
-    _, workers, _, mean, _ = MEASURES[name]
+    _, workers, _, mean, _, _ = MEASURES[name]
     if not mean:
         return len(start) / (end.max() - start.min())
     return float(np.sum(np.minimum(end, start.max()) - start) / (workers * (start.max() - start.min())))
 
 
 def run_here(name, tool, seed):
-    method, workers, count, mean, _ = MEASURES[name]
+    method, workers, count, mean, n, _ = MEASURES[name]
     run = run_libensemble if tool == "libEnsemble" else run_popas
     importlib.import_module("libensemble.libE" if tool == "libEnsemble" else "popas")
     importlib.import_module("scipy.stats")
     began = time.process_time()
-    times = run(method, None if tool == "popas, MPI" else workers, count, mean, seed)
+    times = run(method, None if tool == "popas, MPI" else workers, count, mean, n, seed)
     if times:
         Path("figure.json").write_text(json.dumps([figure(name, *times), (time.process_time() - began) / count]))
 
@@ -138,7 +139,7 @@ def main():
             median = statistics.median(figures)
             peer = median if tool == "libEnsemble" else peer
             cells = [name, tool, shown(median), f"{shown(min(figures))} to {shown(max(figures))}"]
-            cells += [f"{median / peer:.2f}x" if peer else "", "" if tool == "libEnsemble" else MEASURES[name][4]]
+            cells += [f"{median / peer:.2f}x" if peer else "", "" if tool == "libEnsemble" else MEASURES[name][5]]
             print("|", " | ".join([*cells, f"{1e6 * statistics.median(costs):,.0f} µs"]), "|", flush=True)
     return None
 

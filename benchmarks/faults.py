@@ -111,8 +111,8 @@ class Study:
     def mpiexec(self, budget):
         launcher = Path(sys.executable).with_name("mpiexec")
         command = [launcher, "-n", str(WORKERS + 1), sys.executable, Path(__file__).resolve(), "--job", str(budget)]
-        quiet = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
-        self.process = subprocess.Popen(command, cwd=self.folder, **quiet)
+        with open(self.folder / "log", "w") as log:
+            self.process = subprocess.Popen(command, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         self.status = self.process.poll
 
     def members(self):
@@ -125,12 +125,21 @@ class Study:
 
     def expect_rows(self, count):
         goal = self.witnessed() + count
-        self.counts["hangs"] += not until(lambda: self.witnessed() >= goal, HANG)
+        until(lambda: self.witnessed() >= goal or self.status() is not None, HANG)
+        if self.witnessed() < goal:
+            self.complain("hangs" if self.status() is None else "bad resumes")
+
+    def complain(self, kind):
+        self.counts[kind] += 1
+        log = self.folder / "log"
+        living = [(each.pid, each.name(), each.status()) for each in self.members()]
+        print(f"{kind}: status {self.status()}, {living}", log.read_text() if log.exists() else "", file=sys.stderr)
 
     def wait(self):
         """For the job's end. Gives its status."""
         ended = until(lambda: self.status() is not None, HANG)
-        self.counts["hangs"] += not ended
+        if not ended:
+            self.complain("hangs")
         if not (ended and until(lambda: not self.members(), ORPHAN)):
             self.counts["orphans"] += len(self.members()) * ended
             kill(self.members())
@@ -155,7 +164,8 @@ class Study:
         sound = self.wait() == 0 and len(self.rows) == len(np.unique(self.rows[:, :N], axis=0)) == budget
         self.counts["bad resumes"] += not (sound and list(self.bank.parent.glob("run.h5*")) == [self.bank])
         self.counts["rows"] = len(self.rows)
-        self.counts["unrecorded calls"] = len(table(self.folder / "calls", N)) - len(self.rows)
+        calls = Counter(x.tobytes() for x in table(self.folder / "calls", N))
+        self.counts["unrecorded calls"] = (calls - Counter(x.tobytes() for x in self.rows[:, :N])).total()
         return self.counts
 
 
@@ -187,7 +197,7 @@ def kills(folder, victim, count, method="sample", earlier=3000):
     study.fork(earlier)
     study.wait()
     study.options.update(program=program, method=method)
-    while study.counts["faults"] < count and not study.counts["hangs"]:
+    while study.counts["faults"] < count and not (study.counts["hangs"] or study.counts["bad resumes"]):
         if study.status() is not None:
             study.mpiexec(ENDLESS) if under_mpi else study.fork(ENDLESS)
         if under_mpi or survives or study.counts["faults"] % 4:  # the other kills hit a job that is still resuming

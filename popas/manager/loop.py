@@ -125,7 +125,7 @@ class Manager:
     def _drain(self, stop: Stop) -> None:
         if self._draining is None:
             self._draining = stop
-            if self._running and stop is not Stop.CALLBACK:
+            if self._running and stop is not Stop.CALLBACK and self._signals.urgency is not Urgency.HALT:
                 why = "Time is running out" if stop is Stop.MAX_TIME else "Asked to stop"
                 self._progress.say(f"{why}: waiting for the running evaluations ({len(self._running)}).")
 
