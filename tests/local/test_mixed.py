@@ -79,6 +79,15 @@ def test_models_follow_a_valley_that_no_single_integer_step_descends():
     assert stuck.fun > best + 1 and result.fun == best and result.nfev < 100
 
 
+def test_a_long_poll_finds_a_deeper_dip_in_an_integer():
+    def dips(x):
+        return min(1 + (x[0] - 4) ** 2, 2.0 * abs(x[0] - 24)) + x[1] ** 2
+
+    problem = dips, [4, 0.5], [Integer(0, 40), (-1, 1)]
+    assert solve(*problem, method=popas.MixedSearch(extended=0)).x[0] == 4
+    assert solve(*problem).x[0] == 24
+
+
 @both
 def test_a_wide_integer_range_takes_few_evaluations(method):
     result = solve(lambda x: abs(x[0] - 612_345_678) ** 1.5, [5], [Integer(0, 10**9)], method=method)

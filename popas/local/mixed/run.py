@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from popas.local.direct.directions import conforming, stepped
 from popas.local.direct.errands import Errand
 from popas.local.direct.estimate import estimate, replicate
 from popas.local.direct.run import DirectRun
@@ -23,8 +24,10 @@ ROUGH = 1e-3
 WIDE, BEAM, PATIENCE = 0.15, 40, 2
 # Descents from neighbours start with this share of the first radius, since they start nearer their goal.
 NEARER = 0.5
+# A run from x0 also polls every axis this far out, since rounding makes shallow minima where f has none.
+AFAR = (0.125, 0.25, 0.5)
 # In order. A better point with other discrete values sends the run back to "descend".
-STAGES = ("choose", "descend", "leap", "poll", "extend", "polish", "confirm", "compare")
+STAGES = ("choose", "descend", "leap", "poll", "extend", "scan", "polish", "confirm", "compare")
 # Under noise, this many neighbours within this many noise levels of the best are replicated beside it.
 RIVALS, RIVAL_LEVELS = 4, 4.0
 Key = tuple[int, ...]
@@ -40,7 +43,9 @@ class MixedRun(DirectRun):
         self.stage = "choose"
         self.leader = self._descent(self.center, radius, whole=True)
         self._owners: dict[Request, Descent] = {}
+        #: The rows that have come in since the last look, and those of them that the leader asked for.
         self._news: list[int] = []
+        self._led: list[int] = []
         #: The best row of each setting of the discrete variables that was tried beside the centre.
         self._neighbours: dict[Key, int] = {}
         self._contenders: dict[Key, Descent] = {}
@@ -132,6 +137,16 @@ class MixedRun(DirectRun):
     def _categories(self, row: int) -> Key:
         return tuple(self.context.points.z[row, self.context.domain.categorical].astype(int).tolist())
 
+    def _scan(self) -> bool:
+        """Look further along each axis. Without x0 there is a multistart method to do that."""
+        context, domain = self.context, self.context.domain
+        if self._moves is None:
+            self._moves = []
+            for radius in AFAR if context.has_x0 and self.extended and integers(domain).any() else ():
+                self._moves += integer_moves(domain, self.z, radius)
+                self._moves += stepped(domain, self.z, radius * conforming(domain, self.z, radius, "2n", context.rng))
+        return self._fetch(self._moves)
+
     def _polish(self) -> bool:
         self._serve(self.leader, self.leader.propose(self.errands.room))
         return self.leader.end is not None
@@ -158,8 +173,9 @@ class MixedRun(DirectRun):
         self.stage, self._moves, self._leaps, self._misses = stage, None, [], 0
 
     def _take_news(self) -> bool:
-        """Stand on the best row. If that has other discrete values than the leader, descend from it and say so."""
+        """Stand on the best row. If the leader is not bound for that, descend from it and say so."""
         leader, before, news, self._news = self.leader, self.center, self._news, []
+        led, self._led = self._led, []
         if self.stage == "compare":
             return False
         self.center, self.radius = min([before, leader.center, *news], key=self._rank), leader.radius
@@ -169,7 +185,8 @@ class MixedRun(DirectRun):
         if leader.pattern and self.stage == "descend":
             leader.pattern.offer([self.center, *news])
             return False
-        if not self._differs(leader.center) and (self.stage != "choose" or self.center == before):
+        jumped = self.center not in (before, leader.center, *led)
+        if not self._differs(leader.center) and not jumped:
             return False
         if self.stage not in ("choose", "descend"):
             self._dismissed.add(self._key(self.context.points.z[before]))
@@ -178,7 +195,7 @@ class MixedRun(DirectRun):
         self._neighbours, self._contenders = {self._key(self.context.points.z[before]): before}, {}
         radius = self.first_radius * (1.0 if self.stage == "choose" else NEARER)
         self.leader = self._descent(
-            self.center, radius, whole=self.stage != "leap" or self.context.domain.discrete.all()
+            self.center, radius, whole=self.stage != "leap" or bool(self.context.domain.discrete.all())
         )
         self._enter("choose" if self.stage == "choose" else "descend")
         return True
@@ -230,6 +247,8 @@ class MixedRun(DirectRun):
 
     def observe(self, request: Request, row: int) -> None:
         super().observe(request, row)
+        if self._owners.get(request) is self.leader:
+            self._led.append(row)
         if request in self._owners:
             self._owners.pop(request).observe(request, row)
         if not request.replicate:

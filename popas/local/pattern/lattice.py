@@ -63,7 +63,7 @@ def _exchanges(domain: Domain, z: Array, step: Array, stride: Array) -> list[Arr
     others = np.setdiff1d(np.flatnonzero(stride), moved)
     partners = np.roll(others, -int((others < moved).sum()))[:PARTNERS]
     for multiple in range(1, EXCHANGE + 1):
-        points = []
+        points: list[Array] = []
         for partner in partners:
             other = stride * (np.arange(domain.n) == partner)
             tries = (

@@ -83,7 +83,7 @@ class Corrected(Outlook):
 
         def components(s: Array) -> Array:
             point = z + axes @ s
-            known = [] if domain.known is None else domain.known(point)
+            known = np.empty(0) if domain.known is None else domain.known(point)
             return -np.r_[self.model.values(self.region.offsets(point))[1:], known]
 
         moves = np.vstack([np.eye(axes.shape[1]), -np.eye(axes.shape[1])])
