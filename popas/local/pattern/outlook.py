@@ -125,5 +125,6 @@ class Section:
     def hessian(self, s: Array, weights: Array) -> Array:
         return self.model.hessian(self._whole(s), weights)[np.ix_(self.columns, self.columns)]
 
-    def leverage(self, s: Array) -> Array:
-        return self.model.leverage(self._whole(s))
+    @property
+    def leverage(self) -> float:
+        return self.model.leverage
