@@ -153,8 +153,8 @@ class Asynchronous(Multistart):
         self._overdue.pay(serve(partial(self._descend, Lane.OVERDUE), self._overdue.due))
         self._background.pay(serve(background, self._background.due))
         self._leader.pay(serve(partial(self._speculate, 1), self._leader.due))
-        serve(partial(self._descend, Lane.PROMISING))
         serve(self.found.propose)
+        serve(partial(self._descend, Lane.PROMISING))
         if self.method.max_minima or len(self.active) >= self._most_runs:  # any run's end is then progress
             self._background.pay(serve(background))
         serve(partial(self._speculate, SPECULATORS))

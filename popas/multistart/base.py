@@ -7,12 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from popas.local.choice import best_local
-from popas.local.mixed import MixedSearch
-from popas.local.nelder_mead import NelderMead
-from popas.local.pattern import PatternSearch
+from popas.local.choice import LOCAL, best_local
 from popas.local.run import LocalMethod, Run
-from popas.local.trust_region import AugmentedLagrangian, Orbit, Pounders, TrustRegion
 from popas.multistart.distance import Space
 from popas.multistart.minima import RIDGE, Minima
 from popas.multistart.sampler import DESIGNS, Sampler
@@ -20,15 +16,6 @@ from popas.multistart.starts import Starts
 from popas.problem.errors import InputError, check_choice, check_count
 from popas.search import FEATURES, Context, Found, Method, Request, Search
 
-LOCAL_METHODS: tuple[Any, ...] = (
-    TrustRegion,
-    Pounders,
-    Orbit,
-    AugmentedLagrangian,
-    PatternSearch,
-    NelderMead,
-    MixedSearch,
-)
 # A run that stands this near the answer can speak for it.
 NEAR_ANSWER = 1e-4
 
@@ -58,9 +45,8 @@ class MultistartMethod(Method):
 
 def _read_local(local: Any) -> LocalMethod:
     if isinstance(local, str):
-        named = {kind.name: kind for kind in LOCAL_METHODS}
-        check_choice("local", local, named)
-        local = named[local]
+        check_choice("local", local, LOCAL)
+        local = LOCAL[local]
     if isinstance(local, type) and issubclass(local, LocalMethod):
         local = local()
     if not isinstance(local, LocalMethod):
