@@ -146,3 +146,10 @@ def test_the_hard_test(method, objective, salt):
     start = np.array([2.0, -1.0, 1.5])
     result = popas.minimize(hostile(function, salt), start, objective=objective, method=method, max_evals=300, seed=0)
     assert sphere(result.x) < 0.01 * sphere(start)
+
+
+def test_a_run_that_lands_among_an_earlier_runs_points_ends_quickly(tmp_path):
+    first = popas.minimize(rosenbrock, START, bounds=[(-2, 2)] * 2, bank=tmp_path / "b.h5")
+    second = popas.minimize(rosenbrock, [1.05, 0.95], bounds=[(-2, 2)] * 2, bank=tmp_path / "b.h5")
+    assert second.success
+    assert second.nfev - first.nfev < 15

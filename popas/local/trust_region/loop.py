@@ -1,6 +1,7 @@
 """The trust-region loop."""
 
 import math
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,15 @@ FLAT = 1e-5
 # A model that sees no way down is checked at SETTLE times the radius, and last at LAST tolerances.
 SETTLE, LAST = 0.01, 30.0
 # A spare point that gains this share of what the step promised makes the step needless to wait for.
-OVERTAKE = 0.5
+OVERTAKE = 0.25
 # Under noise a point must lead by this many levels to be believed; a step the model chose may trail by TRAIL.
 LUCK, TRAIL = 3.0, 2.0
 # Between steps that noise limits, this many points a variable go to steadying the model.
 PROBES = 0.3
 # The run ends at an edge, not a minimum, if the fence held back this share of its latest steps.
 FENCED, FENCE_MEMORY = 0.3, 0.2
+# Where this share of the radius holds all the points of a fit, a run has been before, and the radius drops to it.
+CROWDED = 0.1
 # Beyond this value, or this distance from its start, the run has run away.
 LOW, FAR = -1e150, 1e13
 
@@ -50,6 +53,7 @@ class TrustRegionRun(Run):
         self._overtaken = 0
         #: Points under way that it awaits instead, to complete the geometry.
         self._gaps: list[Request] = []
+        self._geometry: deque[int] = deque(maxlen=context.domain.n)  # the latest rows bought for the model's sake
         self._measuring = False
         #: Set when the geometry must be checked: what the radius is multiplied by if it proves sound.
         self._doubt: float | None = 1.0
@@ -71,16 +75,20 @@ class TrustRegionRun(Run):
 
     def _survey(self) -> Survey:
         """Look around, after moving to the best point within the region."""
-        for _ in range(2):
-            region = Region.around(self.context.points.z[self.center], self.radius, self.shape)
-            level = self.noise.level(self.center)
-            nearby = Nearby.gather(self.context.points, self.center, region, noisy=level > 0)
-            inside = nearby.rows[nearby.distance <= 1.01]
+        points = self.context.points
+        for _ in range(3):
+            region, level = Region.around(points.z[self.center], self.radius, self.shape), self.noise.level(self.center)
+            nearby = Nearby.gather(points, self.center, region, noisy=level > 0, own=self._geometry)
+            radius, inside = self.radius, nearby.rows[nearby.distance <= 1.01]
             best = int(inside[np.argmin(self.merit.of(inside))])
-            if not self._better(best, LUCK * level):
+            if self._better(best, LUCK * level):
+                self.center = best
+            elif not level and nearby.filled < CROWDED and radius > self._resolution:
+                self.radius = max(radius * nearby.filled, self._resolution)
+            else:
                 break
-            self.center = best
-        self.center = int(nearby.rows[0])
+        else:
+            self.center, self.radius = int(nearby.rows[0]), radius
         return Survey.of(self.context, region, nearby)
 
     def _better(self, row: int, lead: float) -> bool:
@@ -219,6 +227,8 @@ class TrustRegionRun(Run):
     def observe(self, request: Request, row: int) -> None:
         self._out.remove(request)
         self._gaps = []
+        if request.origin == "geometry":
+            self._geometry.append(row)
         own = request.tag if isinstance(request.tag, Plan) else None
         self.noise.observed(row, own.base if own and request.replicate else None)
         if self.end:

@@ -1,5 +1,6 @@
 """The part of the bank that one model sees."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,9 +28,14 @@ class Nearby:
     s: Array
     distance: Array
     failed: Array
+    #: The distance within which the nearest points already fill a fit; infinite if there are too few.
+    filled: float
 
     @classmethod
-    def gather(cls, points: Points, center: int, region: Region, *, noisy: bool = False) -> "Nearby":
+    def gather(
+        cls, points: Points, center: int, region: Region, *, noisy: bool = False, own: Sequence[int] = ()
+    ) -> "Nearby":
+        """The rows `own` are kept, if they are near, however many others are nearer."""
         n = len(region.center)
         count = int(min(SURPLUS * (n + 1) * (n + 2) / 2, max(MOST, min(6 * n, 2 * n + 300))))
         most = max(count, MOST_NOISY) if noisy else count
@@ -43,10 +49,19 @@ class Nearby:
         if noisy:  # every close point helps to average, and must not crowd out those that show the shape
             count = min(most, count + int((distance <= CLOSE).sum()))
         kept = np.flatnonzero(usable)[: count + 1]
+        filled = float(distance[kept[-1]]) if len(kept) > count else np.inf
+        if filled < CLOSE and len(own):
+            beyond = np.setdiff1d(own, rows[kept])
+            beyond = beyond[np.isfinite(points.f[beyond])]
+            offsets = region.offsets(points.z[beyond])
+            near = (offsets * offsets).sum(axis=1) < (2 * CLOSE) ** 2
+            kept = np.r_[kept, len(rows) + np.flatnonzero(near)]
+            rows, s, usable = np.r_[rows, beyond], np.vstack([s, offsets]), np.r_[usable, np.ones(len(beyond), bool)]
+            distance = np.sqrt((s * s).sum(axis=1))
         if len(kept) > 2:
             values = np.column_stack([points.f[rows[kept]], points.c[rows[kept]]])
             change = np.abs(values[1:] - values[0]) / (1 + distance[kept[1:], None] ** 2)
             typical = np.sort(change, axis=0)[(len(change) - 1) // 2] + np.abs(values[0])
             usable[kept[1:]] = ((change <= WILD * typical) | (typical == 0)).all(axis=1)
             kept = kept[usable[kept]]
-        return cls(rows[kept], s[kept], distance[kept], s[~usable][:count])
+        return cls(rows[kept], s[kept], distance[kept], s[~usable][:count], filled)

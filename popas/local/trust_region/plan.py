@@ -11,7 +11,7 @@ from popas.models.model import Model
 from popas.problem.arrays import Array
 
 # Spare workers try a longer and a shorter step, then points this share of its length around its end.
-LONGER, SHORTER = 3.0, 1 / 3
+LONGER, SHORTER = 2.0, 0.5
 SPREAD = 0.3
 # A step this long was cut short by the region; a shorter one is the model's own minimiser.
 BOUNDARY = 0.9
