@@ -34,8 +34,8 @@ class Descent:
         self.way, self.aim = way, aim
         #: The best of its rows, in the bank's numbering.
         self.best = start
-        #: Whether it was stopped for poor steps, rather than for success or for want of a step.
-        self.cut_short = False
+        #: If it ended without filling its gap, and a smaller radius might: that radius.
+        self.retry_radius = 0.0
         self._stopped = False
         self._out = self._poor_steps = self._poor_rows = 0
         self._bank, self._view = context.points, Points(context.domain.n)
@@ -73,6 +73,8 @@ class Descent:
             if step < TINY * min(run.radius, self.aim.gap) or run.radius < SHRUNK * self._marked_radius:
                 requests = []
         self._out, self._stopped = len(requests), not requests
+        if not requests and run.context.form.constrained:  # a long step along a curved constraint may seem impossible
+            self.retry_radius = self._marked_radius / 4
         return requests
 
     def observe(self, request: Request, row: int) -> None:
@@ -95,4 +97,5 @@ class Descent:
         breaking_through = value < -gap / 2 and not self._poor_steps
         patience = 2 if restart or returning else 1
         poor = self._poor_steps >= patience * POOR_STEPS or self._poor_rows >= patience * (len(request.z) + 3)
-        self._stopped, self.cut_short = poor or (filled and not breaking_through), poor and not filled
+        self._stopped = poor or (filled and not breaking_through)
+        self.retry_radius = run.radius / 2 if poor and not filled else 0.0

@@ -62,7 +62,7 @@ class Aim:
     frame: Frame
     target: Array
     gap: float
-    #: Whether an earlier run's corner narrows the gap.
+    #: Whether an earlier run may have failed here.
     tried: bool = False
 
     def components(self, y: Array) -> Array:
@@ -125,7 +125,7 @@ class Gaps:
         if outwards and len(y) > 1 and (np.ptp(y, axis=0) < NARROW * self._spread).any() and rng.random() < 0.5:
             end = rng.integers(y.shape[1])
             frame = Frame.around(y[[y[:, end].argmin()]], self._spread)
-            return Aim(frame, OUTSIDE * (1 - 2 * np.eye(y.shape[1])[end]), 2 * OUTSIDE)
+            return Aim(frame, OUTSIDE * (1 - 2 * np.eye(y.shape[1])[end]), 2 * OUTSIDE, tried=True)
         front = self._with([])
         corners = self.frame(np.reshape(self.corners, (-1, front.shape[1])))
         if len(corners):

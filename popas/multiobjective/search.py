@@ -139,7 +139,7 @@ class FrontSearch(Search):
         if descent.done:
             del self._descents[descent.run.number]
             if descent.way != "restart":
-                retry = descent.cut_short and self._starts.retry(descent.aim, descent.best, descent.run.radius)
+                retry = self._starts.retry(descent.aim, descent.best, descent.retry_radius)
                 self._gaps.close(descent.aim, descent.best, sure=not retry)
         return requests
 

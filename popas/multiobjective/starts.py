@@ -7,8 +7,10 @@ from popas.search import Context
 
 # A run's radius is this many times the distance that it is expected to go, and at least LEAST times its gap.
 REACH, LEAST = 1.5, 0.5
-# A run that was cut short is tried again with half its radius, down to this share of its gap.
-FINEST = 0.02
+# That least radius falls in proportion once this many of the front's widths fit into the box.
+SPANS = 3.0
+# A run that was cut short is tried again with a smaller radius, down to this share of its gap.
+FINEST = 0.01
 # A restart is sought among this many of the best rows.
 RESTART_CHOICES = 200
 
@@ -34,13 +36,15 @@ class Starts:
         if aim.tried:
             start, others = int(rows[int(len(rows) ** self._rng.random())]), rows[:1]
         distance = float(np.median(np.linalg.norm(points.z[others] - points.z[start], axis=1)))
-        return start, min(max(REACH * distance, LEAST * aim.gap), 2 * self._radius)
+        # A gap is a share of the front, which may fill much or little of the box.
+        span = min(1.0, SPANS * float(np.ptp(points.z[rows], axis=0).max())) if aim.frame is self._gaps.frame else 1.0
+        return start, min(max(REACH * distance, LEAST * aim.gap * span), 2 * self._radius)
 
     def retry(self, aim: Aim, row: int, radius: float) -> bool:
-        """Whether a run that was cut short at `row` deserves another try from there."""
+        """Whether a run that was cut short at `row` deserves another try from there, with that radius."""
         at_front = aim.value(self._points.y[row]) <= 0.51 * aim.gap
         if worth := bool(at_front and radius > FINEST * aim.gap):
-            self._retries[row] = radius / 2
+            self._retries[row] = radius
         return worth
 
     def far(self, aim: Aim | None) -> tuple[int, float] | None:

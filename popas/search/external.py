@@ -148,7 +148,7 @@ class ExternalSearch(Search):
         """Hand over its own results, and those rows of the bank that it did not ask for."""
         answered = {row for row, _ in self._news}
         fresh = self._seen + np.flatnonzero(self._points.visible[self._seen :])
-        foreign = [] if self._names.own else [self._result(row, None) for row in fresh if row not in answered]
+        foreign = [] if self._names.own else [self._result(row, None) for row in fresh.tolist() if row not in answered]
         own = [self._result(row, point) for row, point in self._news]
         self._news, self._seen = [], len(self._points)
         for results in (foreign, own):
