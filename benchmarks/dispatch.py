@@ -90,11 +90,12 @@ def run_libensemble(method, workers, count, mean, n, seed):
 
 
 def figure(name, start, end):
-    """Evaluations a second; or the share of time that workers simulate, up to the last start."""
+    """Evaluations a second; or the share of time that workers simulate, from when all have begun to the last start."""
     _, workers, _, mean, _, _ = MEASURES[name]
     if not mean:
         return len(start) / (end.max() - start.min())
-    return float(np.sum(np.minimum(end, start.max()) - start) / (workers * (start.max() - start.min())))
+    first, last = np.sort(start)[workers - 1], start.max()
+    return float(np.sum(np.clip(end, first, last) - np.clip(start, first, last)) / (workers * (last - first)))
 
 
 def run_here(name, tool, seed):

@@ -187,6 +187,9 @@ def without_rank_identity() -> Iterator[None]:
 
 def _release_openmp_threads() -> None:
     """After a fork, GNU OpenMP waits for ever for the threads it had. Without any, it starts new ones."""
+    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as maps:
+        if b"libgomp" not in maps.read():  # far quicker than the search below
+            return
     for library in threadpoolctl.ThreadpoolController().select(prefix="libgomp").lib_controllers:
         with contextlib.suppress(AttributeError):  # before GCC 9
             library.dynlib.omp_pause_resource_all(OMP_PAUSE_SOFT)

@@ -68,7 +68,7 @@ class MPIWorkers(Workers):
         self._runs[slot] = _Run(task.id)
         for rank in _members(slot, self._width):
             self._ranks.busy.add(rank)
-            self._ranks.send(rank, Tag.TASK, task)
+            self._ranks.send(rank, Tag.TASK, tuple(task))
 
     def collect(self, timeout: float) -> list[Outcome]:
         if self._stuck:
@@ -83,7 +83,7 @@ class MPIWorkers(Workers):
                     self._halted.add(rank)
             elif tag == Tag.FAULT:
                 self._stuck = f"rank {rank} broke down:\n{body[1]}"
-            elif outcome := self._take(rank, body):
+            elif outcome := self._take(rank, Outcome(*body)):
                 outcomes.append(outcome)
         return outcomes + self._give_up() if self._width > 1 else outcomes
 
@@ -156,7 +156,7 @@ def _work(ranks: Ranks, function: Function | None, signals: Signals) -> Any:
             if signals.urgency > reported:  # ahead of the outcome, which the signal may have spoilt
                 ranks.send(0, Tag.SIGNAL, reported := signals.urgency)
             for outcome in outcomes:
-                ranks.send(0, Tag.OUTCOME, outcome)
+                ranks.send(0, Tag.OUTCOME, tuple(outcome))
             busy = busy and not outcomes and signals.urgency is not Urgency.HALT
             if (message := ranks.receive(0.0 if busy else POLL)) is None:
                 continue
@@ -169,7 +169,7 @@ def _work(ranks: Ranks, function: Function | None, signals: Signals) -> Any:
                 group = ranks.group(_members(slot, width)) if width > 1 else None
                 worker = SerialWorker(program if function is None else function, signals, slot, group)
             elif tag == Tag.TASK and worker:
-                worker.submit(body)
+                worker.submit(Task(*body))
                 busy = True
     finally:
         if worker:
