@@ -29,9 +29,6 @@ class Walls:
     def beside(self, other: "Walls") -> "Walls":
         return Walls(np.vstack([self.rows, other.rows]), np.r_[self.limits, other.limits])
 
-    def touch(self, s: Array) -> bool:
-        return bool((self.rows @ s >= self.limits - 1e-6).any())
-
     def allow(self, s: Array) -> bool:
         return bool((self.rows @ s <= self.limits + ACTIVE * 1e-2).all())
 

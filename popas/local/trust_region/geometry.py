@@ -1,12 +1,15 @@
 """Points bought for the model's sake: along the directions that the nearby points leave out."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from popas.local.trust_region.fence import fence
+from popas.local.trust_region.merit import Merit
 from popas.local.trust_region.nearby import Nearby
+from popas.local.trust_region.plan import Plan
 from popas.local.trust_region.region import Region
 from popas.models.ball import Walls, solve_walled
 from popas.problem.arrays import Array
@@ -17,6 +20,8 @@ REACH = 3.0
 COVERED = 1e-3
 # A new point keeps this share of its length away from any point tried already.
 APART = 0.3
+# A run that ends with a failure within SUSPECT radii tries BEYOND points past it.
+SUSPECT, BEYOND = 100.0, 3
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,11 @@ class Survey:
     region: Region
     nearby: Nearby
     walls: Walls
-    fence: Walls | None
 
     @classmethod
     def of(cls, context: Context, region: Region, nearby: Nearby) -> "Survey":
         walls, hidden = region.walls(context.domain), fence(nearby) if len(nearby.failed) else None
-        return cls(context, region, nearby, walls.beside(hidden) if hidden else walls, hidden)
+        return cls(context, region, nearby, walls.beside(hidden) if hidden else walls)
 
     def fill_gaps(self, count: int, coming: list[Array], toward: Array | None) -> list[Array] | None:
         """Up to `count` points that cover what is missing, on the side of `toward`, else along the axes.
@@ -85,6 +89,20 @@ class Survey:
                 if (s @ direction) ** 2 > 2 * COVERED and (((tried - s) ** 2).sum(axis=1) > APART**2 * (s @ s)).all():
                     return z
         return None
+
+
+def past_failures(plan: Plan, merit: Merit, survey: Survey, longest: float) -> list[Array]:
+    """If evaluations failed nearby: points ever farther along the step that the model would take but for them."""
+    context, region, failed = survey.context, plan.region, survey.nearby.failed
+    if not len(failed) or failed[0] @ failed[0] > SUSPECT**2:
+        return []
+    step = copy.copy(merit).step(plan.base, region, plan.model, region.walls(context.domain))
+    if step.s @ step.s < 0.25 or not step.predicted > 0:
+        return []
+    length = np.linalg.norm(region.axes @ step.s)
+    stretches = (min(10.0 ** (k + 1), max(longest / length, 3.0) * k / BEYOND) for k in range(1, BEYOND + 1))
+    shifted = Region(survey.region.center, region.axes, region.inverse)
+    return [shifted.point(stretch * step.s, context.domain) for stretch in stretches]
 
 
 def _missing(s: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from popas.local.run import End, Run
 from popas.local.trust_region import radius as rules
 from popas.local.trust_region.fitting import Fitter, jacobian
-from popas.local.trust_region.geometry import Survey
+from popas.local.trust_region.geometry import Survey, past_failures
 from popas.local.trust_region.merit import Merit
-from popas.local.trust_region.nearby import Nearby
+from popas.local.trust_region.nearby import WILD, Nearby
 from popas.local.trust_region.noise import NoiseWatch
 from popas.local.trust_region.plan import Plan
 from popas.local.trust_region.region import Region, Shape
@@ -30,8 +30,6 @@ OVERTAKE = 0.25
 LUCK, TRAIL = 3.0, 2.0
 # Between steps that noise limits, this many points a variable go to steadying the model.
 PROBES = 0.3
-# The run ends at an edge, not a minimum, if the fence held back this share of its latest steps.
-FENCED, FENCE_MEMORY = 0.3, 0.2
 # Where this share of the radius holds all the points of a fit, a run has been before, and the radius drops to it.
 CROWDED = 0.1
 # Beyond this value, or this distance from its start, the run has run away.
@@ -59,10 +57,13 @@ class TrustRegionRun(Run):
         self._doubt: float | None = 1.0
         self._bought = self._probes = self._streak = 0
         self._checked = self._trusted = False
-        self._fenced = 0.0
+        #: How it is about to end, and the points that must first show that it is not merely held up by failures.
+        self._ending: tuple[End, list[Array]] | None = None
 
     def propose(self, count: int) -> list[Request]:
         while count and not (self.end or self._waiting):
+            if self._ending:
+                return [self._await(self._issue(self._ending[1].pop(0), "geometry"))]
             survey = self._survey()
             requests = self._step(survey) if self._doubt is None else self._check(survey, count, self._doubt)
             if requests:
@@ -153,9 +154,9 @@ class TrustRegionRun(Run):
         with np.errstate(all="ignore"):
             model = self.fitter.fit(self.context, survey.nearby, survey.region, noise)
             step = self.merit.step(self.center, survey.region, model, survey.walls)
-        self._plan = Plan(self.center, self.radius, survey.region, model, step, 0.0 if noise is None else noise[0])
+        level, drowned = 0.0 if noise is None else float(noise[0]), self.noise.drowned(survey.nearby, noise)
+        self._plan = Plan(self.center, self.radius, survey.region, model, step, level, drowned)
         self.noise.fitted(self._plan)
-        self._fenced += FENCE_MEMORY * (bool(survey.fence and survey.fence.touch(step.s)) - self._fenced)
         self._bought = 0
         return self._plan
 
@@ -196,8 +197,21 @@ class TrustRegionRun(Run):
             self.radius = max(self.radius, LAST**2 * self._resolution)
         elif self.context.points.violation[self.center] > 0 and end is End.CONVERGED:
             self.end = End.INFEASIBLE
+        elif self._plan and (beyond := past_failures(self._plan, self.merit, self._survey(), self._first_radius)):
+            self._ending, self._lead, self._gaps = (end, beyond), None, []
         else:
-            self.end = End.EDGE if self._fenced > FENCED else end
+            self.end = end
+
+    def _test_edge(self, end: End, more: bool, row: int) -> None:
+        """At an edge every point beyond fails. One that works either leads on, or shows a true minimum."""
+        points = self.context.points
+        if self._better(row, LUCK * self.noise.level(self.center)):
+            self.radius = float(np.linalg.norm(points.z[row] - points.z[self.center]))
+            self.center, self._ending = row, None
+        elif points.f[row] < np.inf:
+            self.end = end
+        elif not more:
+            self.end = End.EDGE
 
     def _issue(self, z: Array, origin: str, plan: Plan | None = None) -> Request:
         self._out.append(Request(z, origin, self.number, plan))
@@ -213,7 +227,7 @@ class TrustRegionRun(Run):
 
     def speculate(self, count: int) -> list[Request]:
         plan, domain = self._plan, self.context.domain
-        if self.end:
+        if self.end or self._ending:
             return []
         moves = plan.spare_moves(count, self.context.rng) if plan else []
         requests = [self._issue(plan.region.point(s, domain), "speculation") for s in moves if plan]
@@ -232,6 +246,11 @@ class TrustRegionRun(Run):
         own = request.tag if isinstance(request.tag, Plan) else None
         self.noise.observed(row, own.base if own and request.replicate else None)
         if self.end:
+            return
+        if self._ending:
+            if request is self._lead:
+                self._lead = None
+                self._test_edge(self._ending[0], bool(self._ending[1]), row)
             return
         plan, lead, value = self._plan, self._lead, float(self.merit.of(row))
         self._overtaken += 1
@@ -260,19 +279,21 @@ class TrustRegionRun(Run):
         length, error = math.sqrt(s @ s), plan.step.predicted - (self._start_of(plan) - value)
         ratio = 1 - error / plan.step.predicted
         self._trusted = abs(ratio - 1) < 1 - rules.GOOD and plan.interior
-        if value == math.inf:
-            self._resize(rules.after_failure(length))
+        if value == math.inf or (plan.noise_limited and error > WILD * plan.level):
+            self._resize(rules.AVOID if plan.noise_limited else rules.after_failure(length))
             return
         self.merit.learn(plan.model, plan.region, s, row)
-        excused = error < rules.EXCUSED * plan.level
+        excused = error < (rules.DOUBTFUL if plan.drowned else rules.EXCUSED) * plan.level
         if excused and plan.noise_limited:
+            self._streak = 0
             return
         if ratio >= rules.POOR or excused:
             self._streak = 0
             self._resize(rules.after_success(ratio, length))
         else:
             self._doubt = rules.after_poor_step(length, error, plan.level, self._streak)
-            self._measuring = self.noise.stalled(self.center, self.radius, length * plan.radius, error)
+            rise = error - plan.step.predicted
+            self._measuring = self.noise.stalled(self.center, self.radius, length * plan.radius, rise, error)
 
     def forecast(self) -> tuple[Any, float] | None:
         plan = self._plan

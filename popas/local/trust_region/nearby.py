@@ -18,6 +18,8 @@ CLOSE, MOST_NOISY = 1.5, 200
 FETCH = 6
 # A value this far out of line with its neighbours is a glitch, and counts as a failure.
 WILD = 1e6
+# The bank's first rows, this many, show what size of value is usual.
+EARLY = 20
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,26 @@ class Nearby:
             rows, s, usable = np.r_[rows, beyond], np.vstack([s, offsets]), np.r_[usable, np.ones(len(beyond), bool)]
             distance = np.sqrt((s * s).sum(axis=1))
         if len(kept) > 2:
-            values = np.column_stack([points.f[rows[kept]], points.c[rows[kept]]])
-            change = np.abs(values[1:] - values[0]) / (1 + distance[kept[1:], None] ** 2)
-            typical = np.sort(change, axis=0)[(len(change) - 1) // 2] + np.abs(values[0])
-            usable[kept[1:]] = ((change <= WILD * typical) | (typical == 0)).all(axis=1)
+            usable[kept[1:]] = ~_wild(points, rows[kept], distance[kept])
             kept = kept[usable[kept]]
         return cls(rows[kept], s[kept], distance[kept], s[~usable][:count], filled)
+
+
+def _wild(points: Points, rows: Array, distance: Array) -> Array:
+    """Which rows after the first have an f or a constraint far out of line, both with these rows and with the bank.
+
+    The neighbours alone would not do: a constraint that is 0 here, and ignores most variables, barely changes among them.
+    """
+    values = np.column_stack([points.f[rows], points.c[rows]])
+    change = np.abs(values[1:] - values[0]) / (1 + distance[1:, None] ** 2)
+    wild = change / WILD > _middle(change) + np.abs(values[0])
+    if wild.any():
+        early = np.flatnonzero(np.isfinite(points.f[:EARLY]))
+        usual = np.abs(np.vstack([values[:1], np.column_stack([points.f[early], points.c[early]])]))
+        wild &= (change / np.sqrt(WILD) > _middle(usual)) & (_middle(usual) + _middle(change) > 0)
+    return np.asarray(wild.any(axis=1))
+
+
+def _middle(values: Array) -> Array:
+    """The lower median of each column: of two values, one may be a glitch."""
+    return np.sort(values, axis=0)[(len(values) - 1) // 2]

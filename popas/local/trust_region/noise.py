@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from popas.local.run import NOISE_MULTIPLE
-from popas.local.trust_region.nearby import Nearby
+from popas.local.trust_region.nearby import CLOSE, Nearby
 from popas.local.trust_region.plan import Plan
 from popas.problem.arrays import Array
 from popas.search import Context, Found, Noise
@@ -17,12 +17,14 @@ ROUNDING = 1e-14
 LOST = 10.0
 # An error this many times the last level, or this share of |f|, is the model's own, and no reason to measure.
 LOUDER, GROSS = 30.0, 0.3
-# Undeclared noise shows as errors that stay above PERSISTS of their size over steps SHORTER times shorter.
+# Undeclared noise shows as changes in f that stay above PERSISTS of their size over steps SHORTER times shorter.
 # The steps must be under MICROSCOPIC, or ripples that are part of f would pass for noise.
 PERSISTS, SHORTER, MICROSCOPIC = 0.2, 50.0, 2e-5
 # Averaging goes on for this many evaluations a variable when the noise is LOUD beside the run's whole
 # decrease; for none when it is FAINT, since then every digit that matters is already right.
 PATIENCE, LOUD, FAINT = 20.0, 1e-3, 1e-7
+# f shows through the noise where it varies by this many levels.
+AUDIBLE = 2.5
 # A step that promises under this share of the level is spent better on the centre again.
 REPLICATE = 0.01
 
@@ -37,7 +39,7 @@ class NoiseWatch:
         #: Whether evaluating a point again gives another value.
         self.random = context.noise.declared
         self._first: float | None = None  # f at the first fit: the start itself may have been a glitch
-        self._errors: list[tuple[float, float]] = []  # (length, error) of the poor steps
+        self._poor: list[tuple[float, float]] = []  # (length, change in f) of the poor steps
         self._mark = math.inf  # the estimate when it last fell by more than the noise
         self._since = 0  # evaluations
 
@@ -57,6 +59,11 @@ class NoiseWatch:
             return None
         return level * np.maximum(1.0, np.abs(self.context.points.f[rows]) / max(abs(self.f(rows[0])), LOST * level))
 
+    def drowned(self, nearby: Nearby, noise: Array | None) -> bool:
+        """Whether f varies too little over the region to show through the noise, whatever a model makes of it."""
+        f = self.context.points.f[nearby.rows[nearby.distance <= CLOSE]]
+        return noise is not None and len(f) > self.context.domain.n + 1 and bool(f.std() < AUDIBLE * noise[0])
+
     def fitted(self, plan: Plan) -> None:
         if self._first is None:
             self._first = float(self.context.points.f[plan.base])
@@ -72,27 +79,27 @@ class NoiseWatch:
     def worth_replicating(self, plan: Plan) -> bool:
         return self.random and plan.step.predicted < REPLICATE * plan.level
 
-    def stalled(self, row: int, radius: float, length: float, error: float) -> bool:
+    def stalled(self, row: int, radius: float, length: float, rise: float, error: float) -> bool:
         """Note a poor step. Gives whether to wait for a measurement of the noise."""
         noise, f, error = self.context.noise, self.f(row), abs(error)
-        self._errors.append((length, error))
+        self._poor.append((length, abs(rise)))
         plausible = LOUDER * max(noise.at(f), noise.measured[-1][1]) if noise.measured else GROSS * abs(f)
-        return noise.auto and (error <= plausible or len(self._errors) % 8 == 0) and not noise.check(row, f, radius)
+        return noise.auto and (error <= plausible or len(self._poor) % 8 == 0) and not noise.check(row, f, radius)
 
     def discover(self, nearby: Nearby) -> bool:
         """Whether the poor steps have just revealed more noise than it knew of. The level is then known."""
-        if len(self._errors) < 4 or self._errors[-1][0] > MICROSCOPIC * (SHORTER if self.context.noise.declared else 1):
+        if len(self._poor) < 4 or self._poor[-1][0] > MICROSCOPIC * (SHORTER if self.context.noise.declared else 1):
             return False
-        longer = [error for length, error in self._errors if length > SHORTER * self._errors[-1][0]]
-        if not longer or min(error for _, error in self._errors[-2:]) <= PERSISTS * np.median(longer[-2:]):
+        longer = [rise for length, rise in self._poor if length > SHORTER * self._poor[-1][0]]
+        if not longer or np.median([rise for _, rise in self._poor[-2:]]) <= PERSISTS * np.median(longer[-3:]):
             return False
-        f = np.sort(self.context.points.f[nearby.rows[nearby.distance < SHORTER]])
+        f = np.sort(self.context.points.f[nearby.rows[: max(6, (nearby.distance < SHORTER).sum())]])
         if len(f) < 5 or np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f):
             return False  # a jump, with smooth sides
         if f.std() < 2 * self.level(nearby.rows[0]):
             return False
         self._own.measured.append((float(np.median(f)), float(f.std(ddof=1)), []))
-        self._errors.clear()
+        self._poor.clear()
         return True
 
     def patience(self, row: int) -> int:

@@ -28,6 +28,8 @@ class Plan:
     step: Step
     #: The noise level at the base; 0 without noise.
     level: float
+    #: Whether the region is too small for f to show through the noise.
+    drowned: bool
     _spare: list[Array] | None = field(default=None, repr=False)
 
     @property
@@ -40,7 +42,7 @@ class Plan:
 
     @property
     def noise_limited(self) -> bool:
-        return self.level > 0 and self.step.predicted < LIMITED * self.level
+        return self.drowned or (self.level > 0 and self.step.predicted < LIMITED * self.level)
 
     def spare_moves(self, count: int, rng: np.random.Generator) -> list[Array]:
         """The next moves to speculate on. Should the step succeed, they are the next model's points."""

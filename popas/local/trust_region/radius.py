@@ -38,5 +38,7 @@ def after_failure(length: float) -> float:
 
 
 def under_noise(plan: Plan) -> float:
+    if plan.drowned:
+        return STEER_HI
     rise = 0.5 * np.abs(np.linalg.eigvalsh(plan.step.hessian)).mean() + plan.step.predicted
     return float(np.clip((SIGNAL * plan.level / max(rise, 1e-300)) ** 0.25, STEER_LO, STEER_HI))
