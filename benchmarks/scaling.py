@@ -26,7 +26,7 @@ from benchmarks.yardstick.suites.multistart import gkls_cases
 PLOT = Path(__file__).parents[1] / "docs" / "global-scaling.png"
 WORKERS = (1, 4, 16, 64, 256, 1024)
 #: Mean seconds a simulation takes.
-DURATIONS = (100.0, 1.0)
+DURATIONS = (10.0, 0.1)
 EDGE = 5.12
 
 
@@ -69,8 +69,8 @@ def time_to_target(case, seed, workers, duration):
 
 
 def workers():
-    """Time to the global minimum of twelve 5-variable GKLS functions, each with a seed of its own."""
-    cases = gkls_cases(range(1, 13), [5])
+    """Time to the global minimum of nine 5-variable GKLS functions, each with a seed of its own."""
+    cases = gkls_cases(range(1, 10), [5])
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     print("time to target, in simulations, on " + ", ".join(map(str, WORKERS)) + " workers")

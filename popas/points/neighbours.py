@@ -6,11 +6,16 @@ from scipy.spatial import cKDTree
 from popas.problem.arrays import Array
 
 # The newest points are searched directly until they are this many.
-TAIL = 1024
+TAIL = 512
+# Each tree is this many times larger than the next. Building is cheap beside a query for every result.
+GROWTH = 16
+# In more dimensions than FEW, an exact search for more points than MANY visits most of a tree. So it skips cells
+# that cannot hold a point 1 + SLACK times nearer than the farthest it has. That loses only outer points.
+FEW, MANY, SLACK = 5, 100, 1.5
 
 
 class Neighbours:
-    """K-d trees over consecutive stretches of rows, merged like the digits of a binary counter.
+    """K-d trees over consecutive stretches of rows, merged like the digits of a counter.
 
     Each point is indexed O(log N) times, and a query visits O(log N) trees. Trees are built when a
     query needs them, so a search that makes none pays nothing.
@@ -23,7 +28,7 @@ class Neighbours:
     def _tail(self, z: Array, visible: Array) -> Array:
         if len(z) - self._indexed > TAIL:
             first = self._indexed
-            while self._trees and first - self._trees[-1][0] <= 2 * (len(z) - first):
+            while self._trees and first - self._trees[-1][0] <= GROWTH * (len(z) - first):
                 first = self._trees.pop()[0]
             rows = first + np.flatnonzero(visible[first:])
             if len(rows):
@@ -36,9 +41,10 @@ class Neighbours:
         if not self._trees and len(rows) <= count:
             return rows
         distances = np.sqrt(_squares(z[rows] - center))
-        for _, members, tree in reversed(self._trees):
+        slack = SLACK if len(center) > FEW and count > MANY else 0.0
+        for _, members, tree in self._trees:  # the largest first, which narrows the reach most
             reach = np.partition(distances, count - 1)[count - 1] if len(rows) >= count else np.inf
-            found, where = map(np.atleast_1d, tree.query(center, count, distance_upper_bound=reach))
+            found, where = map(np.atleast_1d, tree.query(center, count, slack, distance_upper_bound=reach))
             hit = np.isfinite(found)
             rows, distances = (
                 np.concatenate([rows, members[where[hit]]]),

@@ -59,7 +59,10 @@ class Points:
         return float(self.violation[row]), float(self.f[row])
 
     def nearest(self, center: Array, count: int) -> Array:
-        """The `count` nearest visible rows, failed ones included, in no particular order."""
+        """The `count` nearest visible rows, failed ones included, in no particular order.
+
+        Of over 100 rows in over 5 dimensions, some outer ones may give way to others a little farther off.
+        """
         return self.neighbours.nearest(self.z, self.visible, center, count)
 
     def within(self, center: Array, radius: float) -> Array:

@@ -35,12 +35,22 @@ def test_queries_far_from_every_point_give_no_rows_but_valid_indices():
     assert points.f[points.within(np.full(2, 9.0), 0.1)].size == 0
 
 
+def test_a_large_query_in_many_dimensions_loses_only_outer_points():
+    rng, points = np.random.default_rng(0), Points(10)
+    for size in (20_000, 1000, 100):
+        grow(points, rng.random((size, 10)))
+        center = rng.random(10)
+        distances = np.linalg.norm(points.z - center, axis=1)
+        found = np.sort(distances[np.unique(points.nearest(center, 600))])
+        assert len(found) == 600 and (found[:100] <= 1.1 * np.sort(distances)[:100]).all()
+
+
 def test_the_number_of_trees_grows_like_the_logarithm():
     rng, points = np.random.default_rng(0), Points(2)
     for _ in range(64):
         grow(points, rng.random((neighbours.TAIL + 1, 2)))
         points.nearest(np.zeros(2), 1)
-        assert len(points.neighbours._trees) <= 6
+        assert len(points.neighbours._trees) <= 3
 
 
 def test_a_copy_grows_on_its_own():
