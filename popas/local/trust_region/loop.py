@@ -101,7 +101,7 @@ class TrustRegionRun(Run):
     def _check(self, survey: Survey, count: int, shrink: float) -> list[Request]:
         """Before the first step, or after a poor one: is the model at fault, the noise, or the radius?"""
         plan, measured, self._measuring = self._plan, self._measuring, False
-        if shrink < 1 and self.noise.discover(survey.nearby):
+        if shrink < 1 and self.noise.discover(survey.nearby, self.radius):
             self._start_over()
             return []
         toward = None if plan is None else plan.region.axes @ plan.step.s

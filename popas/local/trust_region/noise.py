@@ -86,19 +86,21 @@ class NoiseWatch:
         plausible = LOUDER * max(noise.at(f), noise.measured[-1][1]) if noise.measured else GROSS * abs(f)
         return noise.auto and (error <= plausible or len(self._poor) % 8 == 0) and not noise.check(row, f, radius)
 
-    def discover(self, nearby: Nearby) -> bool:
+    def discover(self, nearby: Nearby, radius: float) -> bool:
         """Whether the poor steps have just revealed more noise than it knew of. The level is then known."""
-        if len(self._poor) < 4 or self._poor[-1][0] > MICROSCOPIC * (SHORTER if self.context.noise.declared else 1):
+        if len(self._poor) < 4:
             return False
-        longer = [rise for length, rise in self._poor if length > SHORTER * self._poor[-1][0]]
-        if not longer or np.median([rise for _, rise in self._poor[-2:]]) <= PERSISTS * np.median(longer[-3:]):
+        length, rise = max(each[0] for each in self._poor[-2:]), np.mean([each[1] for each in self._poor[-2:]])
+        longer = [each[1] for each in self._poor if each[0] > SHORTER * length]
+        microscopic = max(length, radius / 2) <= MICROSCOPIC * (SHORTER if self.context.noise.declared else 1)
+        if not (microscopic and longer and rise > PERSISTS * np.median(longer[-3:])):
             return False
         f = np.sort(self.context.points.f[nearby.rows[: max(6, (nearby.distance < SHORTER).sum())]])
-        if len(f) < 5 or np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f):
-            return False  # a jump, with smooth sides
-        if f.std() < 2 * self.level(nearby.rows[0]):
+        level = min(float(f.std(ddof=1)), 3 * float(rise))
+        jump = np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f)  # with smooth sides
+        if jump or level < 2 * self.level(nearby.rows[0]):
             return False
-        self._own.measured.append((float(np.median(f)), float(f.std(ddof=1)), []))
+        self._own.measured.append((float(np.median(f)), level, []))
         self._poor.clear()
         return True
 
