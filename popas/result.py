@@ -86,14 +86,14 @@ def ranked_minima(search: Search, context: Context) -> list[Found]:
 
 
 def build(problem: Problem, history: History, context: Context, search: Search, stop: Stop, nfev: int) -> Result:
-    points = context.points
+    points, called_off = context.points, history.launches[-1].get("stop_requested")  # then no job should requeue
     result = Result(
         message=MESSAGES.get(stop) or search.message,
         success=False,
         status=int(stop),
         stop=stop.name.lower(),
         finished=stop.finished,
-        exit_code=1 if stop is Stop.FAILURES else 0 if stop.finished else RUN_AGAIN,
+        exit_code=1 if stop is Stop.FAILURES else 0 if stop.finished or called_off else RUN_AGAIN,
         fun=np.nan,
         x=None,
         row=None,
@@ -137,7 +137,12 @@ def _errors(problem: Problem, x: Array, jacobian: Array, f: float, count: int) -
     _, singular, axes = np.linalg.svd(jacobian @ tangent, full_matrices=False)
     freedom = count - tangent.shape[1]
     variance = 1.0 if problem.objectives[0].weighted else f / freedom if freedom > 0 else np.inf
-    if freedom < 0 or len(singular) < max(1, tangent.shape[1]) or singular[-1] <= 1e-12 * singular[0] or variance == np.inf:
+    if (
+        freedom < 0
+        or len(singular) < max(1, tangent.shape[1])
+        or singular[-1] <= 1e-12 * singular[0]
+        or variance == np.inf
+    ):
         inner = np.full((n, n), np.inf)  # the data do not determine every parameter
     else:
         root = tangent @ axes.T / singular

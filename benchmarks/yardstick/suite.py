@@ -72,7 +72,9 @@ def _targets(suite: Suite, case: Case, found: dict) -> list[float]:
     best = found.get(case.name) if case.best is None else case.best
     if best is None:
         return [-math.inf] * len(suite.tolerances)
-    return [best + tolerance * max(case.first - best, case.least_span * max(1, abs(best))) for tolerance in suite.tolerances]
+    return [
+        best + tolerance * max(case.first - best, case.least_span * max(1, abs(best))) for tolerance in suite.tolerances
+    ]
 
 
 def _traces(suite, cases, solver, kept, found, *, peer):

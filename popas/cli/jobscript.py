@@ -47,7 +47,7 @@ def jobscript(
     exports = [] if size["mpi"] or placed else [f"export OMP_NUM_THREADS={size['threads']}"]
     text = render(
         scheduler.lower(),
-        [sys.executable, "-m", "popas", "run", "--job", *local, path],
+        [sys.executable, "-m", "popas", "run", *local, path],
         name=path.parent.name if path.name == DEFAULT_STUDY.name else path.stem,
         time=time,
         queue=queue,

@@ -30,9 +30,6 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check everything and evaluate one point. The bank is not touched.")
     ] = False,
-    job: Annotated[
-        bool, typer.Option("--job", help="For job scripts: after `popas stop`, exit with 0, so as not to be requeued.")
-    ] = False,
 ) -> None:
     """Run a study, or go on with it from its bank.
 
@@ -44,11 +41,9 @@ def run(
         _try_out(arguments, world)
         return
     result = minimize(**arguments)
-    code = result.exit_code
     if is_manager():
         summary.show(summary.of(result.history, arguments["bank"], None), result=result)
-        code = 0 if job and result.history.launches[-1].get("stop_requested") else code
-    raise typer.Exit(world.bcast(code) if world else code)
+    raise typer.Exit(result.exit_code)
 
 
 def _try_out(arguments: dict[str, Any], world: Any) -> None:

@@ -49,7 +49,7 @@ def test_a_run_is_watched_stopped_resumed_and_killed(endless, popas_cli):
         assert "in use" in popas_cli("exclude", "--rows", 0, status=2)
         pool.submit(subprocess.run, [*POPAS, "stop", "--wait"], timeout=90)
         looks = [json.loads(line) for line in popas_cli("status", "--watch", "--json", "--interval", 0.1).splitlines()]
-        assert process.wait(60) == 75
+        assert process.wait(60) == 0
     assert (looks[0]["state"], looks[-1]["state"]) == ("running", "stopped")
     with running(*POPAS, "run"):
         pass

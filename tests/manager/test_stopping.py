@@ -145,7 +145,7 @@ def test_the_stop_file_stops_gently_and_is_removed(tmp_path):
         return 0.0
 
     result = popas.minimize(simulate, **SAMPLE, bank=bank)
-    assert (result.nfev, result.stop) == (1, "interrupted")
+    assert (result.nfev, result.stop, result.finished, result.exit_code) == (1, "interrupted", False, 0)
     assert result.history.launches[0]["stop_requested"] and os.listdir(tmp_path) == ["run.h5"]
 
 

@@ -61,10 +61,13 @@ class TrustRegionRun(Run):
         self._ending: tuple[End, list[Array]] | None = None
 
     def propose(self, count: int) -> list[Request]:
+        survey, seen = None, None
         while count and not (self.end or self._waiting):
             if self._ending:
                 return [self._await(self._issue(self._ending[1].pop(0), "geometry"))]
-            survey = self._survey()
+            if survey is None or seen != (self.center, self.radius, self.shape):
+                survey = self._survey()
+                seen = self.center, self.radius, self.shape
             requests = self._step(survey) if self._doubt is None else self._check(survey, count, self._doubt)
             if requests:
                 return requests

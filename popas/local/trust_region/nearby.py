@@ -14,7 +14,7 @@ SURPLUS = 1.5
 MOST = 150
 # Under noise, every point within CLOSE radii comes on top, up to MOST_NOISY in all.
 CLOSE, MOST_NOISY = 1.5, 200
-# The region may be long and thin, so more points are fetched by plain distance than are kept.
+# The region may be long and thin, so up to this many times more points are fetched, by plain distance, than are kept.
 FETCH = 6
 # A value this far out of line with its neighbours is a glitch, and counts as a failure.
 WILD = 1e6
@@ -41,7 +41,7 @@ class Nearby:
         n = len(region.center)
         count = int(min(SURPLUS * (n + 1) * (n + 2) / 2, max(MOST, min(6 * n, 2 * n + 300))))
         most = max(count, MOST_NOISY) if noisy else count
-        rows = points.nearest(region.center, max(FETCH * count, 2 * most))
+        rows = points.nearest(region.center, max(round(min(2 * region.elongation**2, FETCH) * count), 2 * most))
         rows = np.concatenate([[center], rows[rows != center]])
         s = region.offsets(points.z[rows])
         distance = np.sqrt((s * s).sum(axis=1))

@@ -54,10 +54,12 @@ class Region:
     center: Array
     axes: Array
     inverse: Array
+    #: Its longest axis over its mean one.
+    elongation: float = 1.0
 
     @classmethod
     def around(cls, center: Array, radius: float, shape: Shape) -> "Region":
-        return cls(center, radius * shape.axes, shape.inverse / radius)
+        return cls(center, radius * shape.axes, shape.inverse / radius, shape.longest)
 
     def offsets(self, z: Array) -> Array:
         return (z - self.center) @ self.inverse.T
