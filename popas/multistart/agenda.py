@@ -1,6 +1,8 @@
 """Which local runs go first, which are paused, and which are bound for a minimum that is taken."""
 
+import bisect
 import heapq
+import itertools
 import math
 from collections import deque
 from enum import Enum, auto
@@ -31,6 +33,10 @@ LAST_CALL = 30
 PATIENCE = 3.0
 
 
+#: A run's violation, f and number, by which it sorts, and the run.
+Entry = tuple[float, float, int, Descent]
+
+
 class Lane(Enum):
     PROMISING = auto()  # it may yet reach the best point
     BACKGROUND = auto()
@@ -42,9 +48,10 @@ class Agenda:
 
     def __init__(self, context: Context, space: Space, minima: Minima) -> None:
         self._context, self._space, self._minima = context, space, minima
-        self._queues: dict[Lane, list[tuple[float, float, int, Descent]]] = {lane: [] for lane in Lane}
+        self._queues: dict[Lane, list[Entry]] = {lane: [] for lane in Lane}
         self._queued: set[Descent] = set()
-        self._promising: dict[Descent, None] = {}
+        self._promising: dict[Descent, Entry] = {}
+        self._ranking: list[Entry] = []  # the same entries, sorted
         self._trails: dict[Descent, deque[float]] = {}
         self._seats: dict[Descent, int] = {}  # where each run stood when it was last checked for a merger
         self._seated: dict[int, Descent] = {}
@@ -58,7 +65,7 @@ class Agenda:
         self.queue(descent)
 
     def leave(self, descent: Descent) -> None:
-        self._promising.pop(descent, None)
+        self._unrank(descent)
         self._trails.pop(descent, None)
         self._seated.pop(self._seats.pop(descent, -1), None)
         if descent.run.end and descent.run.end.at_minimum:
@@ -75,13 +82,16 @@ class Agenda:
         if descent in self._queued:
             return
         self._queued.add(descent)
-        lane = self._lane(descent)
+        lane, entry = self._lane(descent), (*self._context.points.rank(descent.run.center), descent.run.number, descent)
+        heapq.heappush(self._queues[lane], entry)
+        self._unrank(descent)
         if lane is Lane.PROMISING:
-            self._promising[descent] = None
-        else:
-            self._promising.pop(descent, None)
-        rank = self._context.points.rank(descent.run.center)
-        heapq.heappush(self._queues[lane], (*rank, descent.run.number, descent))
+            self._promising[descent] = entry
+            bisect.insort(self._ranking, entry)
+
+    def _unrank(self, descent: Descent) -> None:
+        if entry := self._promising.pop(descent, None):
+            del self._ranking[bisect.bisect_left(self._ranking, entry[:3])]
 
     def next(self, lane: Lane) -> Descent | None:
         queue = self._queues[lane]
@@ -93,8 +103,7 @@ class Agenda:
 
     def leading(self, count: int) -> list[Descent]:
         """The best promising runs that have all they need under way."""
-        waiting = (descent for descent in self._promising if descent not in self._queued)
-        return heapq.nsmallest(count, waiting, key=lambda descent: self._context.points.rank(descent.run.center))
+        return list(itertools.islice((entry[3] for entry in self._ranking if entry[3] not in self._queued), count))
 
     def _value(self, descent: Descent) -> float:
         return float(self._context.points.f[descent.run.center])
