@@ -23,17 +23,15 @@ warned=
 cancelled=
 "${search[@]}" &
 pid=$!
-trap 'signalled=1; warned=1; kill -USR1 "$pid" 2>/dev/null' USR1
-trap 'signalled=1; cancelled=1' TERM
+trap 'warned=1; kill -USR1 "$pid" 2>/dev/null' USR1
+trap 'cancelled=1' TERM
 # PBS gives no warning of its own.
 (while ((SECONDS < warn_after)); do sleep 1; done; kill -USR1 $$) </dev/null >/dev/null 2>&1 &
 alarm=$!
-signalled=1
-while [[ $signalled ]]; do  # a signal ends `wait` early
-    signalled=
-    wait "$pid"
-    status=$?
-done
+# A signal would end `wait` early, and can make it lose the status.
+while kill -0 "$pid" 2>/dev/null; do sleep 0.3; done
+wait "$pid"
+status=$?
 kill "$alarm" 2>/dev/null
 
 # The warning kills a script that is still starting, or already past its search; that too is a matter of time.

@@ -23,14 +23,12 @@ warned=
 cancelled=
 "${search[@]}" &
 pid=$!
-trap 'signalled=1; warned=1; kill -USR1 "$pid" 2>/dev/null' USR1
-trap 'signalled=1; cancelled=1' TERM
-signalled=1
-while [[ $signalled ]]; do  # a signal ends `wait` early
-    signalled=
-    wait "$pid"
-    status=$?
-done
+trap 'warned=1; kill -USR1 "$pid" 2>/dev/null' USR1
+trap 'cancelled=1' TERM
+# A signal would end `wait` early, and can make it lose the status.
+while kill -0 "$pid" 2>/dev/null; do sleep 0.3; done
+wait "$pid"
+status=$?
 
 # The warning kills a script that is still starting, or already past its search; that too is a matter of time.
 if [[ $warned ]] && ((status == 128 + $(kill -l USR1))); then

@@ -107,7 +107,8 @@ def rounding_metric(s: Array, f: Array) -> Array | None:
 
 def _independent(gram: Array, threshold: float, most: int) -> list[int]:
     """Cholesky's method in the given order, passing over each row whose pivot is too small a share of it."""
-    factor, chosen = np.zeros((most, len(gram))), []
+    factor: Array = np.zeros((most, len(gram)))
+    chosen: list[int] = []
     left = gram.diagonal().copy()
     for row in range(len(gram)):
         if len(chosen) < most and left[row] > threshold * abs(gram[row, row]) + 1e-18:

@@ -36,8 +36,8 @@ class Subproblem:
     def __init__(self, kind: str, model: Model, count: int, equality: Array, extra: Smooth | None = None) -> None:
         self.kind, self.model, self.count, self.equality = kind, model, count, equality
         self.kinked = kind in ("abs", "max")
-        own = {"scalar": [First(model)], "squares": [Squares(model, count)]}.get(kind, [])
-        terms = [*own, *([extra] if extra else [])]
+        own: dict[str, list[Smooth]] = {"scalar": [First(model)], "squares": [Squares(model, count)]}
+        terms = [*own.get(kind, []), *([extra] if extra else [])]
         self.smooth = terms[0] if len(terms) == 1 else Sum(terms, model.shape[1])
         self._constraints = slice(model.shape[0] - len(equality), None)
         self._exact = kind == "scalar" and extra is None and isinstance(model, Quadratic)
@@ -87,7 +87,7 @@ class _Sequential:
         self.group = np.r_[groups, groups.max(initial=-1) + 1 + limits]
         signs = np.tile([1.0, -1.0], count) if problem.kind == "abs" else np.ones(len(own))
         self.sign = np.r_[signs, np.column_stack([self.weight, -self.weight * problem.equality]).ravel()]
-        self.duals = np.zeros(len(values))
+        self.duals: Array = np.zeros(len(values))
         self.penalty = 1e-6 * self.weight
 
     def _merit(self, s: Array) -> float:
@@ -113,10 +113,10 @@ class _Sequential:
         self.duals = np.bincount(self.component, self.sign * shares, len(self.duals))
         wanted = np.minimum(2 * np.abs(self.duals[problem._constraints]), self.weight)
         self.penalty = np.maximum(wanted, (self.penalty + wanted) / 2)
-        before, move, bend = self._merit(s), target - s, 0.0
+        before, move, bend = self._merit(s), target - s, np.zeros(len(s))
         if not (after := self._merit(target)) < before:  # correct for the curvature of the kinks, then back off
             corrected = self._convex_step(gradient, convex, jacobian, target)
-            bend = 0.0 if corrected is None else corrected[0] - target
+            bend = bend if corrected is None else corrected[0] - target
             for share in 0.5 ** np.arange(10):
                 target = s + share * move + share**2 * bend
                 if (after := self._merit(target)) < before:

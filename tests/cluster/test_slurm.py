@@ -2,6 +2,7 @@
 
 import json
 import textwrap
+import time
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +89,7 @@ def test_a_warned_job_drains_requeues_itself_and_finishes_with_nothing_lost(slur
     before = popas.open_bank(tmp_path / "run.h5")
     assert 6 < len(before) == len(calls.read_text().split()) < 100
 
+    time.sleep(3)  # Slurm would take the old script's exit status, if that came late, for the new one's
     slurm.run("scontrol", "update", f"JobId={job.id}", "StartTime=now")  # else it is held for two minutes
     job.end()
     after = popas.open_bank(tmp_path / "run.h5")

@@ -110,7 +110,7 @@ def test_each_known_partial_saves_evaluations():
     for known in (0, 3, 6):
         partials = popas.Partials("g", variables=range(known)) if known else None
         result = popas.minimize(
-            lambda x, k=max(known, 1): {"f": rosenbrock(x), "g": rosen_der(x)[:k]},
+            lambda x, k=known or 1: {"f": rosenbrock(x), "g": rosen_der(x)[:k]},
             np.zeros(6),
             partials=partials,
             target=1e-9,

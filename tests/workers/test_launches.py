@@ -41,6 +41,7 @@ def test_the_demo_finds_the_camels_six_minima_on_four_ranks(tmp_path):
     assert log.count("6 minima in 1500 evaluations") == 1 and "1,500/1,500 done" in log
 
 
+@pytest.mark.alone
 @pytest.mark.timeout(900)
 def test_65_ranks_all_work_at_once(tmp_path):
     script = """

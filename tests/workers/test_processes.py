@@ -151,7 +151,7 @@ def test_a_lone_process_loads_no_mpi_and_a_missing_library_is_explained(tmp_path
     script = """
 import os, sys, popas
 popas.minimize(lambda x: x[0] ** 2, [1.0], max_evals=2)
-assert popas.is_manager() and "mpi4py" not in sys.modules
+assert popas.is_manager() and not {"mpi4py", "matplotlib", "typer", "jinja2", "pandas"} & set(sys.modules)
 os.environ.update(MPI4PY_LIBMPI="/no/libmpi.so", PMI_RANK="0", PMI_SIZE="2")
 assert "cannot load" in popas.workers.launcher.describe()["problem"]
 popas.minimize(abs, [1.0])

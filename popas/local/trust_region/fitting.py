@@ -37,7 +37,7 @@ def components(context: Context, nearby: Nearby) -> tuple[Array, Array | None]:
         return y, dy
     # Every model is a combination of these vectors, so a sum of squares needs only their inner products.
     vectors = np.vstack([y[:1], y[1:] - y[0], *([] if dy is None else dy)])
-    rotated = np.linalg.qr(vectors.T, mode="r").T
+    rotated = np.transpose(np.linalg.qr(vectors.T, mode="r"))
     rotated[1 : len(y)] += rotated[0]
     return rotated[: len(y)], None if dy is None else rotated[len(y) :].reshape(len(dy), known, -1)
 
