@@ -156,5 +156,7 @@ def _last_beat(path: Path) -> float:
 
 
 def _in_use(bank: Path, owner: dict[str, Any] | None) -> BankError:
+    if owner and _here(owner) and owner["pid"] == os.getpid():
+        return BankError(f"the bank {bank} is in use by this process ({owner['pid']}). Close the other Optimizer first")
     who = f"process {owner['pid']} on {owner['host']}" if owner else "another process"
     return BankError(f"the bank {bank} is in use by {who}. Wait for that job, stop it, or name another bank")

@@ -118,10 +118,13 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether the search has ended. Results that are still out may be told all the same."""
+        """Whether the search has ended. Results still out may be told; once none is, this closes the bank."""
         if self._stop() is None and not self._pending:
             self._prepare(1)
-        return self._stop() is not None
+        stop = self._stop()
+        if stop is not None and not self._pending and self._ledger.bank:
+            self._close(stop)
+        return stop is not None
 
     def ask(self, k: int = 1) -> list[Trial]:
         """At most k trials. Fewer, or none, when the method must first hear of those that are out."""
@@ -167,7 +170,7 @@ class Optimizer:
         self._keep_fresh()
 
     def result(self) -> Result:
-        """The state of the search, at any time. Once it is done and nothing is out, this closes the bank."""
+        """The state of the search, at any time."""
         stop = self._stop() if self.done else None
         if stop is not None and not self._pending:
             self._close(stop)

@@ -130,3 +130,26 @@ def test_an_optimizer_releases_its_bank_when_closed_or_dropped(tmp_path):
         del optimizer
         assert [path.name for path in tmp_path.iterdir()] == ["b.h5"]
     assert len(np.unique(popas.open_bank(tmp_path / "b.h5").x, axis=0)) == 3
+
+
+def test_a_loop_that_runs_until_done_leaves_the_bank_free(tmp_path):
+    first = popas.Optimizer([1.0, 1.0], bank=tmp_path / "b.h5")
+    with pytest.raises(popas.BankError, match="Close the other Optimizer"):
+        popas.Optimizer([1.0, 1.0], bank=tmp_path / "b.h5")
+    drive(first, sphere)
+    second = popas.Optimizer([1.0, 1.0], bank=tmp_path / "b.h5")
+    assert second.done
+    assert second.result().fun == first.result().fun
+
+
+def test_a_keyboard_interrupt_from_the_simulation_is_no_row(tmp_path):
+    def simulate(x):
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        calls.append(x)
+        return sphere(x)
+
+    calls = []
+    with pytest.raises(KeyboardInterrupt):
+        popas.minimize(simulate, bounds=BOX, bank=tmp_path / "b.h5")
+    assert popas.open_bank(tmp_path / "b.h5").status.tolist() == ["ok"] * 3
