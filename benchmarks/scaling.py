@@ -26,7 +26,7 @@ from benchmarks.yardstick.suites.multistart import gkls_cases
 PLOT = Path(__file__).parents[1] / "docs" / "global-scaling.png"
 WORKERS = (1, 4, 16, 64, 256, 1024)
 #: Mean seconds a simulation takes.
-DURATIONS = (10.0, 0.1)
+DURATION = 1.0
 EDGE = 5.12
 
 
@@ -58,14 +58,14 @@ def simulate_cluster(optimizer, simulate, workers, duration, seed):
             yield clock, spent, f
 
 
-def time_to_target(case, seed, workers, duration):
+def time_to_target(case, seed, workers):
     """In mean simulations. A miss is charged twice the time that it took."""
     target, clock = case.best + 1e-5 * (case.first - case.best), math.nan
     optimizer = popas.Optimizer(bounds=case.bounds, seed=seed, max_evals=max(case.budget, 40 * workers))
-    for clock, _, f in simulate_cluster(optimizer, lambda x: case.evaluate(x, None)[0], workers, duration, seed):
+    for clock, _, f in simulate_cluster(optimizer, lambda x: case.evaluate(x, None)[0], workers, DURATION, seed):
         if f <= target:
-            return clock / duration
-    return 2 * clock / duration
+            return clock / DURATION
+    return 2 * clock / DURATION
 
 
 def workers():
@@ -73,12 +73,11 @@ def workers():
     cases = gkls_cases(range(1, 10), [5])
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
-    print("time to target, in simulations, on " + ", ".join(map(str, WORKERS)) + " workers")
-    for duration in DURATIONS:
-        times = [[time_to_target(case, s, count, duration) for s, case in enumerate(cases)] for count in WORKERS]
-        means = np.exp(np.log(times).mean(axis=1))
-        print(f"  simulations of {duration:g} s: " + "".join(f"{mean:8.1f}" for mean in means), flush=True)
-        axes.loglog(WORKERS, means, "o-", label=f"simulations of {duration:g} s")
+    means = []
+    for count in WORKERS:
+        means.append(np.exp(np.mean([math.log(time_to_target(case, seed, count)) for seed, case in enumerate(cases)])))
+        print(f"{count:5} workers: {means[-1]:6.1f} simulations' time to the target", flush=True)
+    axes.loglog(WORKERS, means, "o-", label=f"simulations of {DURATION:g} s")
     axes.loglog(WORKERS, means[0] / np.array(WORKERS), ":", color="grey", label="linear speed-up")
     axes.set(xlabel="workers", ylabel="time to the global minimum, in simulations", ylim=(1, None))
     axes.set_xticks(WORKERS, map(str, WORKERS))
@@ -90,7 +89,7 @@ def workers():
 def busy():
     """W workers ask for W / T points a second, which a manager that takes m for each can serve if T ≥ W m."""
     for count in (1_000, 10_000):
-        optimizer = popas.Optimizer(bounds=[(-EDGE, EDGE)] * 4, seed=0, max_evals=max(10_000, 4 * count))
+        optimizer = popas.Optimizer(bounds=[(-EDGE, EDGE)] * 4, seed=0, max_evals=max(10_000, 3 * count))
         *_, (_, spent, _) = simulate_cluster(optimizer, rastrigin, count, 1e3, 0)
         each = spent / len(optimizer.history)
         print(f"{count} workers: {1e3 * each:.2f} ms an evaluation; simulations must take {count * each:.2f} s or more")

@@ -24,7 +24,7 @@ INITIAL_SAMPLES = 3
 SIGMA = 1.5
 # While that leaves the background idle, it falls by this factor a request, to the least; else it recovers.
 EASING = 0.995
-LEAST_SIGMA = 0.3
+LEAST_SIGMA = 0.15
 # A point as good as the elite is judged at a smaller one, since a run from there is likelier to pay.
 ELITE_SIGMA = 0.4
 # A run's first radius, as a share of the critical radius, and at most.
@@ -32,7 +32,7 @@ FIRST_RADIUS = 0.3
 LARGEST_RADIUS = 0.2
 # The shares of all evaluations that samples, and runs with no promise of the best minimum, are sure of.
 SAMPLE_SHARE = 0.15
-BACKGROUND_SHARE = 0.2
+BACKGROUND_SHARE = 0.3
 OVERDUE_SHARE = 0.05
 # And the best run's guesses. With more variables they fill its model faster, and other runs cost more.
 LEADER_PER_VARIABLE = 0.025
@@ -149,7 +149,7 @@ class Asynchronous(Multistart):
             return len(served)
 
         background = partial(self._descend, Lane.BACKGROUND)
-        self._sampling.pay(serve(self.filler, self._sampling.due))
+        self._sampling.pay(serve(self._draw, self._sampling.due))
         self._overdue.pay(serve(partial(self._descend, Lane.OVERDUE), self._overdue.due))
         self._background.pay(serve(background, self._background.due))
         self._leader.pay(serve(partial(self._speculate, 1), self._leader.due))
@@ -158,7 +158,7 @@ class Asynchronous(Multistart):
         if self.method.max_minima or len(self.active) >= self._most_runs:  # any run's end is then progress
             self._background.pay(serve(background))
         serve(partial(self._speculate, SPECULATORS))
-        self._sampling.pay(serve(self.filler))
+        self._sampling.pay(serve(self._draw))
         # While the background has too little to do, the start rule eases.
         easing = EASING ** (min(count, 100) * (1 if self._background.due else -1))
         self._sigma = min(max(self._sigma * easing, LEAST_SIGMA), SIGMA)
@@ -172,6 +172,12 @@ class Asynchronous(Multistart):
         return requests
 
     def filler(self, count: int) -> list[Request]:
+        """Samples given out while the manager fits count like any others, or they would crowd out the background."""
+        self._sampling.pay(count)
+        self._background.earn(count)
+        return self._draw(count)
+
+    def _draw(self, count: int) -> list[Request]:
         requests: list[Request] = []
         for _ in range(count):
             due = self._focus.due and self.samples >= self._initial and not self.sampler.walking

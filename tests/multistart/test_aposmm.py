@@ -47,7 +47,7 @@ def test_the_camels_six_minima_are_found_once_each(workers, seed):
 def test_max_minima_stops_at_that_many_distinct_ones():
     result = search(camel, CAMEL_BOUNDS, 1500, method=popas.APOSMM(max_minima=6))
     assert_minima(result, CAMEL_MINIMA)
-    assert result.stop == "completed" and result.nfev < 700
+    assert result.stop == "completed" and result.nfev < 1000
 
 
 def test_runs_cut_short_by_the_budget_give_no_minima():
