@@ -69,7 +69,7 @@ def gone(pid):
 @contextlib.contextmanager
 def forked(function):
     """A job in a process group of its own, whose exit status is what the function returns. Forking saves the imports."""
-    import popas.multistart.sample  # noqa: F401
+    import scipy.stats  # noqa: F401
 
     def life():
         os.setsid()

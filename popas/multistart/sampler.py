@@ -3,9 +3,9 @@
 import itertools
 import math
 import warnings
+from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from popas.problem.arrays import Array
 from popas.problem.domain import Domain
@@ -29,7 +29,7 @@ class Sampler:
         self._domain, self._inside, self._design = domain, inside, design
         self._block = block if block and design == "latin" else BLOCK
         self._rng = np.random.default_rng(seed)
-        self._sobol = qmc.Sobol(domain.n, rng=self._rng) if design == "sobol" else None
+        self._sobol = _qmc().Sobol(domain.n, rng=self._rng) if design == "sobol" else None
         self._points, self._next = np.empty((0, domain.n)), 0
         #: How far the stream has got, for `skip`.
         self.position = 0
@@ -54,7 +54,7 @@ class Sampler:
             with warnings.catch_warnings(action="ignore"):  # about powers of two
                 return self._sobol.random(self._block)
         if self._design == "latin":
-            return qmc.LatinHypercube(self._domain.n, rng=self._rng).random(self._block)
+            return _qmc().LatinHypercube(self._domain.n, rng=self._rng).random(self._block)
         return self._rng.random((self._block, self._domain.n))
 
     def skip(self, count: int) -> None:
@@ -89,3 +89,10 @@ class Sampler:
         moved = self._domain.project(z, self._inside)
         assert moved is not None
         return moved
+
+
+def _qmc() -> Any:
+    """Imported on first use: scipy.stats is a third of the time it takes to import popas, and workers never need it."""
+    from scipy.stats import qmc
+
+    return qmc
