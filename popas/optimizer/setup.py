@@ -13,6 +13,9 @@ from popas.problem.errors import InputError, check_choice, check_count, check_po
 from popas.problem.problem import Problem
 from popas.search import Context, Method, Noise
 
+# Raise this when any method's `state()` changes its shape. Older banks then go on from their rows.
+STATE_VERSION = 1
+
 
 def read_noise(noise: Any) -> Noise:
     if isinstance(noise, str):
@@ -66,6 +69,7 @@ def digest(method: Method, context: Context, hidden: Any) -> str:
     noise = context.noise.stated, context.noise.auto
     limits = [(each.name, each.lower, each.upper, each.tolerance) for each in problem.constraints]
     parts = [
+        STATE_VERSION,
         method,
         problem.variables.to_json(),
         problem.x0,

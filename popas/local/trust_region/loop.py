@@ -26,6 +26,8 @@ FLAT = 1e-5
 SETTLE, LAST = 0.01, 30.0
 # A spare point that gains this share of what the step promised makes the step needless to wait for.
 OVERTAKE = 0.25
+# So do this many results a variable, whatever they are.
+STRAGGLER = 2
 # Under noise a point must lead by this many levels to be believed; a step the model chose may trail by TRAIL.
 LUCK, TRAIL = 3.0, 2.0
 # Between steps that noise limits, this many points a variable go to steadying the model.
@@ -46,6 +48,7 @@ class TrustRegionRun(Run):
         self._first_radius, self._first_center = radius, center
         self._plan: Plan | None = None
         self._out: list[Request] = []
+        self._mirrored: set[Request] = set()
         #: The one result that it awaits, and how many others have come in since it went out.
         self._lead: Request | None = None
         self._overtaken = 0
@@ -235,43 +238,53 @@ class TrustRegionRun(Run):
         moves = plan.spare_moves(count, self.context.rng) if plan else []
         requests = [self._issue(plan.region.point(s, domain), "speculation") for s in moves if plan]
         center = self.context.points.z[self.center]
-        for awaited in [r for r in self._out if r.origin == "geometry" and r.tag is None][: count - len(requests)]:
-            awaited.tag = z = domain.project(2 * center - awaited.z, center)  # its mirror image would serve too
+        lone = [each for each in self._out if each.origin == "geometry" and each not in self._mirrored]
+        for request in lone[: count - len(requests)]:  # its mirror image would serve too, and may come sooner
+            self._mirrored.add(request)
+            z = domain.project(2 * center - request.z, center)
             assert z is not None
             requests.append(self._issue(z, "speculation"))
         return requests
 
     def observe(self, request: Request, row: int) -> None:
         self._out.remove(request)
+        self._mirrored.discard(request)
         self._gaps = []
         if request.origin == "geometry":
             self._geometry.append(row)
-        own = request.tag if isinstance(request.tag, Plan) else None
-        self.noise.observed(row, own.base if own and request.replicate else None)
+        self.noise.observed(row, request.tag.base if request.replicate else None)
         if self.end:
             return
-        if self._ending:
-            if request is self._lead:
-                self._lead = None
-                self._test_edge(self._ending[0], bool(self._ending[1]), row)
-            return
-        plan, lead, value = self._plan, self._lead, float(self.merit.of(row))
-        self._overtaken += 1
-        overtakes = plan and lead and lead.tag is plan and lead is not request and not plan.noise_limited
-        overtakes = overtakes and plan and self._start_of(plan) - value > OVERTAKE * plan.step.predicted
-        if request is lead or overtakes or self._overtaken > 2 * self.context.domain.n:
+        if not self._ending:
+            self._advance(request, row)
+        elif request is self._lead:
             self._lead = None
-        judged = plan if overtakes else own if request.origin == "step" else None
-        if judged and (judged is plan or (judged.base, judged.radius) == (self.center, self.radius)):
-            self._judge(judged, row, value)
-        if judged and judged.level and judged.base == self.center:
-            accepted = value < judged.step.start + TRAIL * judged.level * judged.noise_limited
+            self._test_edge(self._ending[0], bool(self._ending[1]), row)
+
+    def _advance(self, request: Request, row: int) -> None:
+        value = float(self.merit.of(row))
+        overtakes = self._overtakes(request, value)
+        self._overtaken += 1
+        if request is self._lead or overtakes or self._overtaken > STRAGGLER * self.context.domain.n:
+            self._lead = None
+        plan = self._plan if overtakes else request.tag if request.origin == "step" else None
+        if plan and (plan is self._plan or (plan.base, plan.radius) == (self.center, self.radius)):
+            self._judge(plan, row, value)
+        if plan and plan.level and plan.base == self.center:
+            accepted = value < plan.step.start + TRAIL * plan.level * plan.noise_limited
         else:
             accepted = self._better(row, LUCK * self.noise.level(self.center))
         if accepted:
             self.center, z = row, self.context.points.z
             if value < LOW or np.abs(z[row] - z[self._first_center]).max() > FAR:
                 self.end = End.UNBOUNDED
+
+    def _overtakes(self, request: Request, value: float) -> bool:
+        """Whether a spare point has done so well that the awaited step is no longer needed."""
+        plan, lead = self._plan, self._lead
+        if plan is None or lead is None or lead.tag is not plan or lead is request or plan.noise_limited:
+            return False
+        return self._start_of(plan) - value > OVERTAKE * plan.step.predicted
 
     def _start_of(self, plan: Plan) -> float:
         return plan.step.start if plan.level else float(self.merit.of(plan.base))
