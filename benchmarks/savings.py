@@ -50,6 +50,7 @@ def savings():
         "all the partials": with_partials(1.0),
         "warm bank": with_warm_bank,
     }
+    np.seterr(all="ignore")  # some problems overflow far from their start
     for name, score in run(Suite("savings", smooth_cases, solvers, {}, TOLERANCES)).items():
         print(f"{name:20} cost {score.cost:6.2f}  solved {score.solved:.0%}", flush=True)
 

@@ -10,8 +10,8 @@ from popas.problem.arrays import Array
 from popas.problem.errors import InputError, check_positive
 from popas.problem.outputs import Layout
 
-# The default tolerance: absolute, but relative to a limit smaller than 1.
-TOLERANCE = 1e-6
+# The default tolerance: absolute, but relative to a limit smaller than 1, and never within a huge limit's rounding.
+TOLERANCE, LEAST_SHARE = 1e-6, 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,7 @@ def bind(constraints: list[OutputConstraint], layout: Layout) -> tuple[Sides, Ar
     sides = Sides.of(index, lower, upper)
     given = np.concatenate(tolerances)[Sides.of(np.arange(len(index)), lower, upper).index]
     default = TOLERANCE * np.where(sides.limit == 0, 1.0, np.minimum(np.abs(sides.limit), 1.0))
+    default = np.maximum(default, LEAST_SHARE * np.abs(sides.limit))
     return sides, np.where(np.isnan(given), default, given)
 
 

@@ -106,3 +106,12 @@ def test_the_hard_test_with_a_constraint(method):
     )
     assert result.x[0] >= 0.31 - 1e-6
     assert sphere(result.x) < 0.1
+
+
+@pytest.mark.parametrize("size, tolerance", [(1, 0), (1e-9, None), (1e13, None)])
+def test_an_output_constraint_of_any_size_is_met_within_its_tolerance(size, tolerance):
+    limit = popas.OutputConstraint("c", upper=size, tolerance=tolerance)
+    result = popas.minimize(lambda x: {"f": rosenbrock(x), "c": size * x @ x}, [1.5, 2.0], constraints=limit)
+    assert result.success
+    assert result.x == pytest.approx(IN_DISC, abs=1e-5)
+    assert result.maxcv <= (0 if tolerance == 0 else 1e-6 * size)

@@ -10,36 +10,7 @@ from benchmarks.yardstick import peers
 from benchmarks.yardstick.referee import Case, ours
 from benchmarks.yardstick.suite import Suite
 
-# Each problem's known least value.
-MINIMA = {
-    10: -1,
-    11: -8.498464223,
-    12: -30,
-    15: 306.5,
-    16: 0.25,
-    17: 1,
-    18: 5,
-    19: -6961.81387558,
-    20: 38.1987298108,
-    22: 1,
-    23: 2,
-    29: -22.627416998,
-    30: 1,
-    31: 6,
-    33: -4.58578643763,
-    34: -0.834032445248,
-    43: -44,
-    64: 6299.842428,
-    65: 0.9535288567,
-    66: 0.5181632741,
-    72: 727.6793578,
-    83: -30665.53867,
-    93: 135.075962829,
-    100: 680.6300573,
-    104: 3.9511634396,
-    108: -0.866025403784,
-    113: 24.3062091,
-}
+NUMBERS = [10, 11, 12, *range(15, 21), 22, 23, 29, 30, 31, 33, 34, 43, 64, 65, 66, 72, 83, 93, 100, 104, 108, 113]
 FEASIBLE = 1e-6
 
 
@@ -71,11 +42,11 @@ def case(number):
         x0,
         bounds,
         outputs["f"],
-        MINIMA[number],
+        None,
         0.01,
         extra=extra,
     )
 
 
 PEERS = {name: peers.constrained(name) for name in ("COBYLA", "SLSQP", "COBYQA")}
-SUITES = [Suite("constrained", lambda: list(map(case, MINIMA)), {"popas": ours()}, PEERS, (1e-3, 1e-5), bar=0.75)]
+SUITES = [Suite("constrained", lambda: list(map(case, NUMBERS)), {"popas": ours()}, PEERS, (1e-3, 1e-5), bar=0.75)]

@@ -174,7 +174,8 @@ class TrustRegionRun(Run):
         """Whether the step is shorter than the tolerance, or its gain is lost in the rounding of f or of x."""
         step, extent = plan.step, self.radius * self.shape.longest
         lost = ROUNDING * abs(step.start) + np.abs(step.hessian).max() * (FLAT * self._resolution / extent) ** 2
-        return plan.length * extent < self._resolution or not step.predicted > lost
+        feasible = self.context.points.violation[self.center] == 0  # if not, even a tiny step may be worth taking
+        return (feasible and plan.length * extent < self._resolution) or not step.predicted > lost
 
     def _settle(self) -> None:
         """The model sees no way down. Check that at a smaller scale, until there is none left."""

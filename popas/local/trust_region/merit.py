@@ -19,6 +19,10 @@ SAFETY = 1.5
 FADING = 0.5
 # Even an idle constraint is charged this share of what would balance the objective's slope.
 FLOOR = 0.1
+# An inequality is met within its tolerance, so the best feasible point lies there. Steps may use this share of it.
+SLACK = 0.98
+# But they stay this distance inside, so that rounding cannot carry them out where the tolerance is tiny.
+CLEARANCE = 1e-12
 # Steps aim inside each inequality by MARGIN times the error expected of its model, so that iterates are
 # feasible early; but by no more than MARGIN_CAP of its change over the step, nor at the price of half the gain.
 MARGIN, MARGIN_CAP = 2.0, 0.1
@@ -51,6 +55,7 @@ class Merit:
         self.weights = np.zeros(len(context.form.equality))
         self._errors = np.zeros(len(self.weights))  # of each constraint's model, at the last step
         self._last_length = 1.0
+        self._slack = np.zeros(len(self.weights))
 
     def of(self, rows: Any) -> Any:
         """The merit of rows; infinite for those that failed or lie outside the domain."""
@@ -60,15 +65,23 @@ class Merit:
             value = value + self._charge(np.nan_to_num(points.c[rows], nan=0.0, posinf=0.0, neginf=0.0))
         return np.where(points.violation[rows] < np.inf, value, np.inf)
 
+    def _excess(self, c: Array) -> Array:
+        return excess(c - self._slack, self.context.form.equality)
+
     def _charge(self, c: Array) -> Array:
-        return excess(c, self.context.form.equality) @ self.weights
+        return self._excess(c) @ self.weights
 
     def step(self, center: int, region: Region, model: Model, walls: Walls) -> Step:
         problem, walls = pose(self.context, center, region, model, walls)
-        solution, count, n = problem.solve(walls), len(self.weights), len(region.center)
+        count, n = len(self.weights), len(region.center)
+        form = self.context.form
+        slopes = model.jacobian(np.zeros(n))[-count:] if count else np.empty((0, n))
+        if count:
+            clearance = CLEARANCE * np.abs(slopes @ region.inverse) @ np.maximum(np.abs(region.center), 1.0)
+            self._slack = (SLACK * form.tolerance - clearance) * ~form.equality
+        solution = problem.solve(walls, _padded(-self._slack, problem))
         origin = np.zeros(len(solution.s))
         if count:
-            slopes = model.jacobian(origin[:n])[-count:]
             solution = self._keep_inside(problem, walls, solution, region, slopes)
             spans = np.linalg.norm(slopes, axis=1) + np.abs(model.values(origin[:n])[-count:])
             floor = FLOOR * np.linalg.norm(problem.expand(origin)[0]) / np.where(spans > 0, spans, np.inf)
@@ -81,8 +94,8 @@ class Merit:
         return np.maximum(SAFETY * solution.multipliers[: len(self.weights)], FADING * self.weights)
 
     def _modelled(self, problem: Subproblem, s: Array, weights: Array) -> float:
-        over = excess(problem.constraints(s)[: len(weights)], self.context.form.equality) if len(weights) else weights
-        return problem.value(s) + float(over @ weights)
+        charge = self._excess(problem.constraints(s)[: len(weights)]) @ weights if len(weights) else 0.0
+        return problem.value(s) + float(charge)
 
     def _keep_inside(
         self, problem: Subproblem, walls: Walls, plain: Solution, region: Region, slopes: Array
@@ -90,10 +103,10 @@ class Merit:
         length = np.linalg.norm(region.axes @ plain.s[: len(region.center)])
         expected = self._errors * min(1.0, length / self._last_length) ** 2
         margin = np.minimum(MARGIN * expected, MARGIN_CAP * length * np.abs(slopes @ region.inverse).sum(axis=1))
-        margin = np.pad(margin * ~self.context.form.equality, (0, len(problem.equality) - len(margin)))
-        if not (problem.constraints(plain.s) + margin > 0)[margin > 0].any():
+        margin = margin * ~self.context.form.equality
+        if not (problem.constraints(plain.s)[: len(margin)] - self._slack + margin > 0)[margin > 0].any():
             return plain
-        inside = problem.solve(walls, margin)
+        inside = problem.solve(walls, _padded(margin - self._slack, problem))
         start, bold, safe = (
             self._modelled(problem, s, self._weights_for(inside)) for s in (0 * plain.s, plain.s, inside.s)
         )
@@ -114,6 +127,11 @@ class Merit:
 
     def restore(self, state: list[Any]) -> None:
         self.weights = np.array(state[0], float)
+
+
+def _padded(margin: Array, problem: Subproblem) -> Array:
+    """With no margin for the known constraints, which follow the simulated ones."""
+    return np.concatenate([margin, np.zeros(len(problem.equality) - len(margin))])
 
 
 def _eliminate(hessian: Array, n: int) -> Array:
