@@ -172,9 +172,8 @@ class Asynchronous(Multistart):
         return requests
 
     def filler(self, count: int) -> list[Request]:
-        """Samples given out while the manager fits count like any others, or they would crowd out the background."""
+        """These pay for the samples' share. They earn the others nothing: such debts would starve the promising runs."""
         self._sampling.pay(count)
-        self._background.earn(count)
         return self._draw(count)
 
     def _draw(self, count: int) -> list[Request]:

@@ -25,6 +25,8 @@ from popas.search import Found, Request
 EARLY_FAILURES = 20
 # The search's state is journalled when this many times its last cost has passed.
 STATE_PATIENCE = 100.0
+# Filler takes at most this share of the budget that a launch has, or slow fits would leave the search too little.
+FILLER_SHARE = 0.5
 SEED_LIMIT = 2**31  # what a Fortran or C int holds
 
 
@@ -102,6 +104,7 @@ class Optimizer:
         context.rng, self._seeds = np.random.default_rng([context.seed, len(self.history)]).spawn(2)
         self._spare_seeds: list[int] = []
         self._next_id = len(self.history)
+        self._filler_left = FILLER_SHARE * (self._budget - ledger.counted)
         self._digest = setup.digest(self._method, context, np.flatnonzero(~ledger.points.visible))
         saved = ledger.contents.search
         valid = ledger.same_values and saved.get("digest") == self._digest
@@ -226,10 +229,14 @@ class Optimizer:
     def _prepare(self, count: int, *, quickly: bool = False) -> None:
         """Have `count` jobs ready if the search can, answering from the bank whatever is in it."""
         source = self._search.filler if quickly else self._search.propose
+        if quickly:
+            count = int(min(count, len(self._ready) + self._filler_left))
         repeats = 0
         while len(self._ready) < count and not self._search.finished:
             requests = source(count - len(self._ready))
-            repeats += sum(not self._admit(request) for request in requests)
+            fresh = sum(self._admit(request) for request in requests)
+            repeats += len(requests) - fresh
+            self._filler_left -= fresh if quickly else 0
             if not requests or repeats > 1000 + 3 * len(self.history):
                 self._exhausted = not (quickly or self._ready or self._pending or self._search.finished)
                 return

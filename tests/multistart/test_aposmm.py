@@ -44,6 +44,15 @@ def test_the_camels_six_minima_are_found_once_each(workers, seed):
     assert pdist(result.history.x).min() > 1e-13
 
 
+@pytest.mark.parametrize("filler", [7, 30])
+def test_samples_given_out_during_slow_fits_leave_the_runs_enough(filler):
+    optimizer = popas.Optimizer(bounds=CAMEL_BOUNDS, max_evals=1500, seed=0, method=popas.APOSMM(max_minima=6))
+    while not optimizer.done:
+        for trial in optimizer.ask(3) + optimizer._ask(filler, quickly=True):
+            optimizer.tell(trial, camel(trial.x))
+    assert_minima(optimizer.result(), CAMEL_MINIMA)
+
+
 def test_max_minima_stops_at_that_many_distinct_ones():
     result = search(camel, CAMEL_BOUNDS, 1500, method=popas.APOSMM(max_minima=6))
     assert_minima(result, CAMEL_MINIMA)
