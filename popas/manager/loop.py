@@ -148,8 +148,8 @@ class Manager:
             served = self._start(self._supply.at_hand(idle))
         if served < idle:
             self._start(self._supply.ask(idle - served))
-        elif served and self._supply.lacks(served):
-            with self._supply.fitting(served) as fit:
+        elif served and (lacking := self._supply.lacking(served)):
+            with self._supply.fitting(lacking) as fit:
                 while not fit.done():
                     self._collect(FIT_POLL)
                     if self._may_start():

@@ -9,8 +9,9 @@ WINDOW = 100
 # An evaluation starts only if this share of those would have ended in time.
 LIKELY = 0.9
 # Workers do not wait for a method that needs more than this many seconds, and this share of a simulation.
-# Simulations that are quicker than that would only burn the budget on samples.
-SLOW_ASK, SLOW_SHARE = 0.002, 0.01
+SLOW_ASK, SLOW_SHARE = 0.001, 0.01
+# Unless simulations are quicker than this, and would only burn the budget on samples.
+QUICK = 0.002
 # The weight of the latest value in a running mean.
 RECENT = 0.1
 
@@ -36,12 +37,12 @@ class Pace:
 
     @property
     def asking_is_slow(self) -> bool:
-        return self._simulation > SLOW_ASK and self._ask > max(SLOW_ASK, SLOW_SHARE * self._simulation)
+        return self._simulation > QUICK and self._ask > max(SLOW_ASK, SLOW_SHARE * self._simulation)
 
     @property
     def evaluations_per_ask(self) -> float:
         """How many one worker makes while the method computes once, if it takes long."""
-        return self._long_ask / max(self._simulation, SLOW_ASK)
+        return self._long_ask / max(self._simulation, QUICK)
 
     @property
     def out_of_time(self) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 import sys
 import time
 from collections import deque
@@ -19,6 +20,8 @@ SWITCH_INTERVAL = 2e-4
 LEAST_RESERVE, MOST_RESERVE = 1, 16
 # They are given up to the workers once each has had this many trials without a slow fit.
 SHELF_LIFE = 10
+# Fitted trials wait for the workers that come free during a fit. They go stale, so there is one for this many at most.
+WORKERS_PER_LEAD = 8
 
 
 class Supply:
@@ -26,6 +29,8 @@ class Supply:
         self._optimizer, self._workers, self._pace, self._one_thread = optimizer, workers, pace, one_thread
         #: The search's filler, drawn beforehand: nothing else may touch the search during a fit.
         self._reserve: deque[Any] = deque()
+        #: During a fit, the trials that were fitted before it.
+        self._fitted: deque[Any] = deque()
         self._age = 0
         self._room = 0.0
 
@@ -42,18 +47,25 @@ class Supply:
         self._release(count - len(self._optimizer._ready))
         return self._optimizer._ask(count, quickly=True)
 
-    def lacks(self, count: int) -> bool:
-        """Whether fewer trials than this are fitted ahead, and the budget has room for more."""
-        return min(count, self._optimizer._room()) > len(self._optimizer._ready)
+    def lacking(self, count: int) -> int:
+        """How many trials to fit, so that this many and a lead are at hand, as far as the budget goes."""
+        lead = min(math.ceil(self._workers * self._used_by_a_fit), self._workers // WORKERS_PER_LEAD)
+        return int(max(min(count + lead, self._optimizer._room()) - len(self._optimizer._ready), 0))
+
+    @property
+    def _used_by_a_fit(self) -> float:
+        """Twice the trials that each worker takes during a long one."""
+        return 2 * self._pace.evaluations_per_ask
 
     @contextlib.contextmanager
     def fitting(self, count: int) -> Iterator[Future[Any]]:
-        """Fit `count` trials ahead in another thread. Meanwhile the optimizer is off limits, except for `spare`."""
-        room = self._optimizer._room()
-        count = int(min(count, room))
-        self._room, self._age = room - count, 0
-        share = min(max(2 * self._pace.evaluations_per_ask, LEAST_RESERVE), MOST_RESERVE)
-        self._stock(int(min(share * self._workers, self._room)))
+        """Fit `count` more trials in another thread. Meanwhile the optimizer is off limits, except for `spare`."""
+        ready = self._optimizer._ready
+        self._room, self._age = self._optimizer._room() - count, 0
+        share = min(max(self._used_by_a_fit, LEAST_RESERVE), MOST_RESERVE)
+        self._stock(int(min(share * self._workers, self._room - len(ready))))
+        self._fitted = ready.copy()
+        ready.clear()
         usual = sys.getswitchinterval()
         sys.setswitchinterval(SWITCH_INTERVAL)
         try:
@@ -62,13 +74,14 @@ class Supply:
                 yield fit
         finally:
             sys.setswitchinterval(usual)
+            ready.extendleft(reversed(self._fitted))
         fit.result()
 
     def spare(self, count: int) -> list[Trial]:
-        """Samples from the reserve."""
-        count = int(min(count, self._room, len(self._reserve)))
+        """Trials that were fitted earlier, then samples from the reserve."""
+        count = int(min(count, self._room, len(self._fitted) + len(self._reserve)))
         self._room -= count
-        return [self._optimizer._issue(self._reserve.popleft()) for _ in range(count)]
+        return [self._optimizer._issue((self._fitted or self._reserve).popleft()) for _ in range(count)]
 
     def _stock(self, count: int) -> None:
         ready = self._optimizer._ready
