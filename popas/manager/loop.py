@@ -101,6 +101,8 @@ class Manager:
                 self._do_chores()
             if self._may_start():
                 self._dispatch()
+            if self._progress.due:  # after dispatching, or workers that have just reported would count as idle
+                self._progress.show(self._tally())
             if self._running and not self._untold:
                 self._collect(POLL)
             if self._untold:
@@ -137,8 +139,6 @@ class Manager:
             if bank.snapshot_due:
                 self._optimizer._keep_fresh()
                 bank.refresh()
-        if self._progress.due:
-            self._progress.show(self._tally())
         self._chores_due = time.monotonic() + POLL
 
     def _dispatch(self) -> None:
