@@ -8,7 +8,7 @@ import os
 import shutil
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -42,6 +42,8 @@ class Bank:
         self._length = self._opening_length = 0
         #: How many evaluations of each coded point are running: replicates share one.
         self._under_way: Counter[bytes] = Counter()
+        #: Rows that the journal has and the history has not yet. A snapshot would drop them, so none is taken.
+        self._ahead: deque[Row] = deque()
         self._unsynced = self._changed = self._closed = False
         #: Whether the next row needs a snapshot first, since the journal cannot be relied on.
         self._rewrite = False
@@ -160,8 +162,8 @@ class Bank:
         self._under_way[x] += 1
 
     def record(self, row: Row) -> None:
-        """Make a row durable. The caller then adds it to the history."""
-        if self._rewrite:
+        """Make a row durable. Once the history has it, the caller says so with `entered`."""
+        if self._rewrite and not self._ahead:
             self.snapshot()
         key = row.x.tobytes()
         others = self._under_way[key] - 1
@@ -171,6 +173,10 @@ class Bank:
         if others <= 0:
             del self._under_way[key]
         self.contents.strikes.pop(key, None)
+        self._ahead.append(row)
+
+    def entered(self) -> None:
+        self._ahead.popleft()
 
     def touch(self) -> None:
         """Say that existing rows changed (their f, say), which the journal cannot express."""
@@ -184,7 +190,7 @@ class Bank:
 
     @property
     def snapshot_due(self) -> bool:
-        return self._changed and time.monotonic() >= self._due
+        return self._changed and not self._ahead and time.monotonic() >= self._due
 
     def refresh(self) -> None:
         """Take a snapshot if one is due. If there is no room for it, the journal carries on alone."""
@@ -242,6 +248,8 @@ class Bank:
             with self._reporting("write"):
                 self._lock.confirm()
                 self._under_way.clear()
+                while self._ahead:
+                    self.contents.history._append(self._ahead.popleft())
                 if save and self._changed:
                     self._write_snapshot()
                 self._close_journal()

@@ -1,9 +1,11 @@
 """The manager."""
 
+import itertools
 import math
 import time
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -150,10 +152,19 @@ class Manager:
             self._start(self._supply.ask(idle - served))
         elif served and (lacking := self._supply.lacking(served)):
             with self._supply.fitting(lacking) as fit:
-                while not fit.done():
-                    self._collect(FIT_POLL)
-                    if self._may_start():
-                        self._start(self._supply.spare(self._idle))
+                self._serve_during(fit)
+
+    def _serve_during(self, fit: Future[Any]) -> None:
+        """The search cannot hear of results now. But a worker's result is in the journal before it gets more work."""
+        written = 0
+        while not fit.done():
+            self._collect(FIT_POLL)
+            if self._ledger.may_write_beside_fit:
+                for each in itertools.islice(self._untold, written, None):
+                    self._optimizer._write(each.id, each.outputs, (each.worker, each.start, each.end), each.folder)
+                written = len(self._untold)
+            if self._may_start() and (written == len(self._untold) or not self._ledger.bank):
+                self._start(self._supply.spare(self._idle))
 
     @property
     def _idle(self) -> int:

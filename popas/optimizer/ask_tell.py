@@ -14,7 +14,7 @@ from popas import methods
 from popas import result as results
 from popas.history import History
 from popas.optimizer import setup
-from popas.optimizer.ledger import Ledger
+from popas.optimizer.ledger import Entry, Ledger
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, SimulationError, check_count, check_number
 from popas.problem.problem import Problem
@@ -46,6 +46,7 @@ class _Job:
     requests: list[Request]
     seed: int = 0
     asked: float = 0.0
+    entry: Entry | None = None
 
 
 class Optimizer:
@@ -153,9 +154,9 @@ class Optimizer:
         if job is None:
             raise InputError(f"trial {number!r} is not pending: it was told already, or never asked for")
         timing = worker, job.asked if start is None else start, time.time() if end is None else end
-        first, row = job.requests[0], len(self.history)
+        row = len(self.history)
         try:
-            self._ledger.add(job.x, outputs, first.origin, first.run, job.seed, timing, os.fspath(folder))
+            self._ledger.enter(self._write(number, outputs, timing, os.fspath(folder)))
         finally:
             if len(self.history) > row:
                 del self._pending[number]
@@ -169,7 +170,7 @@ class Optimizer:
         """Record an evaluation that was not asked for. Models use it, and it counts towards `max_evals`."""
         now = time.time()
         coded = self._problem.variables.code(x, "x", inside=False)
-        self._ledger.add(coded, outputs, "imported", -1, -1, (0, now, now), "", foreign=True)
+        self._ledger.enter(self._ledger.write(coded, outputs, "imported", -1, -1, (0, now, now), ""), foreign=True)
         self._keep_fresh()
 
     def result(self) -> Result:
@@ -279,6 +280,14 @@ class Optimizer:
         self._pending[trial.id] = job
         self._next_id += 1
         return trial
+
+    def _write(self, number: int, outputs: Any, timing: tuple[int, float, float], folder: str) -> Entry:
+        """Journal a pending trial's outputs, unless that has been done ahead of `tell`."""
+        job = self._pending[number]
+        if job.entry is None:
+            first = job.requests[0]
+            job.entry = self._ledger.write(job.x, outputs, first.origin, first.run, job.seed, timing, folder)
+        return job.entry
 
     def _strikes(self, trial: Trial) -> int:
         """How many launches died while this trial's point was running."""

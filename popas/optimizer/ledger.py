@@ -5,7 +5,7 @@ import os
 import time
 import traceback
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,20 @@ from popas.problem.problem import OBJECTIVE_FAILED, Assessment, Problem
 log = logging.getLogger("popas")
 
 GOOD, BAD = np.array([True]), np.array([False])
+
+
+class Entry(NamedTuple):
+    """An evaluation that is in the journal, and not yet in the history."""
+
+    row: Row
+    key: bytes
+    judged: Assessment
+    run: int
+    seed: int
+    status: str
+    reason: str
+    #: If the first outputs do not fit the declarations, they are recorded before this is raised.
+    fault: InputError | None
 
 
 class Ledger:
@@ -126,22 +140,15 @@ class Ledger:
             }
         return self._seeded_rows.get((key, seed))
 
-    def add(
-        self,
-        x: Array,
-        outputs: Any,
-        origin: str,
-        run: int,
-        seed: int,
-        timing: tuple[int, float, float],
-        folder: str,
-        *,
-        foreign: bool = False,
-    ) -> int:
-        """Record one evaluation and give its row. `timing` is (worker, start, end).
+    @property
+    def may_write_beside_fit(self) -> bool:
+        """Whether `write` changes nothing that a method reads, and calls no function of the user's that it calls too."""
+        return self._layout_confirmed and self.problem.layout is not None and not self.problem.form.outer
 
-        If the first outputs do not fit the declarations, they are recorded before the error is raised.
-        """
+    def write(
+        self, x: Array, outputs: Any, origin: str, run: int, seed: int, timing: tuple[int, float, float], folder: str
+    ) -> Entry:
+        """Journal one evaluation. `timing` is (worker, start, end). Entries are entered in the order of writing."""
         problem, key = self.problem, self.key(x)
         vector, status, reason = self._read(outputs)
         fault = None
@@ -166,8 +173,14 @@ class Ledger:
         row = Row(x, judged.f[0], vector, numbers, (origin, storable(reason), storable(folder)))
         if self.bank:
             self.bank.record(row)
-        index = len(self.history)
+        return Entry(row, key, judged, run, seed, status, reason, fault)
+
+    def enter(self, entry: Entry, *, foreign: bool = False) -> None:
+        row, key, judged, run, seed, status, reason, fault = entry
+        problem, x, index = self.problem, row.x, len(self.history)
         self.history._append(row)
+        if self.bank:
+            self.bank.entered()
         if foreign:
             z, usable, inside = problem.locate(x[None])
             judged.values.violation[~inside] = np.inf
@@ -180,7 +193,6 @@ class Ledger:
         self._count(status, reason, index)
         if fault:
             raise fault
-        return index
 
     def _assess(self, x: Array, vector: Array | None, status: str) -> Assessment:
         if status == "ok" and vector is not None:

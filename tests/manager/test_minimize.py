@@ -71,6 +71,26 @@ def test_workers_go_on_sampling_during_a_slow_fit():
     assert set(history.origin[10:]) == {"sample", "step"}
 
 
+@pytest.mark.parametrize("end", ["kill", "error"])
+def test_results_that_arrive_during_a_fit_are_recorded_at_once(tmp_path, end):
+    calls, bank = Calls(tmp_path / "calls"), tmp_path / "run.h5"
+
+    def fit():
+        sleep(0.1)
+        if threading.current_thread() is not threading.main_thread():
+            before = len(calls)
+            sleep(0.3)
+            if len(calls) > before + 6:
+                os._exit(7) if end == "kill" else 1 / 0
+
+    simulate = calls.counting(lambda x: sleep(0.03) or 0.0)
+    options = {"bounds": BOX, "method": Fitting(fit=fit), "bank": bank, "max_evals": 2000}
+    with forked(lambda: popas.minimize(simulate, workers=ThreadPoolExecutor(3), **options)) as job:
+        assert status(job) == (7 if end == "kill" else 1)
+    history = popas.open_bank(bank)
+    assert len(calls) - 3 <= len(history) == len(np.unique(history.x, axis=0))
+
+
 def test_an_error_in_a_fit_made_ahead_reaches_the_caller():
     def fit():
         sleep(0.05)
