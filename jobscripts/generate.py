@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from popas.command.jobscript import SCHEDULERS, render
+from popas.cluster.jobscript import SCHEDULERS, render
 
 JOBS = {
     "mpi-workers": {"tasks_per_node": 4},

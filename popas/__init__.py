@@ -3,25 +3,19 @@
 from popas import noise
 from popas.api import is_manager, minimize
 from popas.bank import open_bank
+from popas.bank.history import History
 from popas.command import Command, Resources
-from popas.history import History
-from popas.local.mixed import MixedSearch
-from popas.local.nelder_mead import NelderMead
-from popas.local.pattern import PatternSearch
-from popas.local.trust_region import AugmentedLagrangian, Orbit, Pounders, TrustRegion
-from popas.multiobjective import Pareto
-from popas.multistart.aposmm import APOSMM
-from popas.multistart.mlsl import MLSL
-from popas.multistart.sample import Sample
-from popas.noise import estimate_noise
-from popas.optimizer import Optimizer, Trial
-from popas.problem.constraints import OutputConstraint
-from popas.problem.errors import BankError, InputError, LaunchError, PopasError, SimulationError
-from popas.problem.objectives import Composite, Maximize, MaxOf, Partials, SumOfAbs, SumOfSquares
-from popas.problem.variables import Categorical, Integer, Real
-from popas.result import Result
-from popas.search.external import External
-from popas.stochastic import (
+from popas.manager.optimizer import Optimizer, Trial
+from popas.manager.result import Result
+from popas.methods.direct.mixed import MixedSearch
+from popas.methods.direct.nelder_mead import NelderMead
+from popas.methods.direct.pattern import PatternSearch
+from popas.methods.external import External
+from popas.methods.multiobjective import Pareto
+from popas.methods.multistart.aposmm import APOSMM
+from popas.methods.multistart.mlsl import MLSL
+from popas.methods.multistart.sample import Sample
+from popas.methods.stochastic import (
     SPSA,
     CoordinateDescent,
     KieferWolfowitz,
@@ -30,6 +24,12 @@ from popas.stochastic import (
     SampleAverage,
     StochasticGradient,
 )
+from popas.methods.trust_region import AugmentedLagrangian, Orbit, Pounders, TrustRegion
+from popas.noise import estimate_noise
+from popas.problem.constraints import OutputConstraint
+from popas.problem.errors import BankError, InputError, LaunchError, PopasError, SimulationError
+from popas.problem.objectives import Composite, Maximize, MaxOf, Partials, SumOfAbs, SumOfSquares
+from popas.problem.variables import Categorical, Integer, Real
 
 __version__ = "0.1.0"
 

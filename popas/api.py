@@ -15,14 +15,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from popas import methods
-from popas.command import Command, allocation
-from popas.manager import Manager, Settings
-from popas.optimizer import Optimizer
+from popas.cluster import allocation
+from popas.command import Command
+from popas.manager.loop import Manager, Settings
+from popas.manager.optimizer import Optimizer
+from popas.manager.progress import Progress
+from popas.manager.result import Result
+from popas.methods import choice as methods
 from popas.problem.errors import InputError, check_count, check_positive
 from popas.problem.variables import Variables
-from popas.progress import Progress
-from popas.result import Result
 from popas.workers import child, launcher, mpi, nesting
 from popas.workers.base import Workers
 from popas.workers.executor import ExecutorWorkers, capacity

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from popas.history import History
+from popas.bank.history import History
 from popas.problem.outputs import Layout
 from popas.problem.variables import Variables
 

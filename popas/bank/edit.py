@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from popas.bank.history import History
 from popas.bank.reader import resolve
 from popas.bank.writer import Bank
-from popas.history import History
 from popas.problem.arrays import Array
 from popas.problem.errors import BankError, InputError
 from popas.problem.variables import Categorical, Variables

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from popas.bank.contents import FORMAT_VERSION, Contents
-from popas.history import Row
+from popas.bank.row import Row
 
 FRAME = struct.Struct("<II")
 # The numbers of a row; then how many values x, f and the outputs have; then the bytes of its three texts.

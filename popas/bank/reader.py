@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from popas.bank import journal, snapshot
 from popas.bank.contents import Contents, beside
-from popas.history import History
+from popas.bank.history import History
 from popas.problem.errors import BankError, InputError
 
 log = logging.getLogger("popas")

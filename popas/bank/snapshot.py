@@ -13,8 +13,8 @@ import h5py
 import numpy as np
 
 from popas.bank.contents import FORMAT_VERSION, Contents
-from popas.history import STATUSES, History
-from popas.history.row import NUMBERS, TEXTS
+from popas.bank.history import History
+from popas.bank.row import NUMBERS, STATUSES, TEXTS
 from popas.problem.arrays import Array, Column
 from popas.problem.errors import BankError
 from popas.problem.variables import Variables

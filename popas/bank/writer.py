@@ -15,9 +15,10 @@ from typing import Any
 
 from popas.bank import files, journal, snapshot
 from popas.bank.contents import Contents, beside
+from popas.bank.history import History
 from popas.bank.lock import HEARTBEAT, Lock
 from popas.bank.reader import load, resolve
-from popas.history import History, Row
+from popas.bank.row import Row
 from popas.problem.errors import BankError
 
 log = logging.getLogger("popas")

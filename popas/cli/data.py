@@ -12,7 +12,7 @@ import numpy as np
 import typer
 
 from popas import exchange
-from popas.bank import open_bank
+from popas.bank import open_bank, tables
 from popas.bank.snapshot import SIGNATURE
 from popas.cli.common import (
     DEFAULT_STUDY,
@@ -28,7 +28,6 @@ from popas.cli.common import (
 )
 from popas.cli.study import Study
 from popas.exchange.transfer import as_bounds, first_bytes
-from popas.history import tables
 from popas.problem.errors import InputError
 from popas.report import write_html
 

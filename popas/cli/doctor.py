@@ -10,10 +10,10 @@ from typing import Annotated, Any
 
 import typer
 
-from popas import processes
 from popas.cli.common import FAILED, AsJson, say, say_json
-from popas.command.allocation import Allocation
-from popas.command.launchers import find_launcher
+from popas.cluster import processes
+from popas.cluster.allocation import Allocation
+from popas.cluster.launchers import find_launcher
 from popas.problem.errors import InputError, LaunchError
 from popas.workers import launcher
 

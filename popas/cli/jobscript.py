@@ -11,8 +11,8 @@ import typer
 from popas.cli.common import DEFAULT_STUDY, StudyPath, note
 from popas.cli.launch import AUTO, declared_resources, rehearsal
 from popas.cli.study import Study
+from popas.cluster.jobscript import render
 from popas.command import Command
-from popas.command.jobscript import render
 from popas.problem.errors import InputError, check_count
 
 DEFAULT_WORKERS = 4

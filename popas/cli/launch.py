@@ -13,7 +13,7 @@ import typer
 from popas.cli.common import note
 from popas.cli.study import Study
 from popas.command import Command, Resources
-from popas.optimizer import Optimizer
+from popas.manager.optimizer import Optimizer
 from popas.problem.errors import InputError, LaunchError, PopasError
 from popas.workers import launcher
 

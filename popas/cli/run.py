@@ -8,11 +8,11 @@ import typer
 
 from popas.api import is_manager, minimize
 from popas.bank import edit, open_bank
+from popas.bank.history import History
 from popas.cli import launch, summary
 from popas.cli.common import DEFAULT_STUDY, StudyPath, brief, plural, say
 from popas.command import Command
-from popas.history import History
-from popas.multistart.sample import Sample
+from popas.methods.multistart.sample import Sample
 from popas.problem.errors import BankError, InputError
 from popas.problem.variables import Variables
 from popas.report import facts

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from popas.bank.history import History
 from popas.cli.common import brief, plural
-from popas.history import History
+from popas.manager.result import Result
 from popas.report import facts
-from popas.result import Result
 
 ENDINGS = {
     "completed": ("finished", "the method has completed"),

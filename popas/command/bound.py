@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from popas.command.allocation import inside_rank
+from popas.cluster.allocation import inside_rank
+from popas.cluster.processes import describe_exit, run_guarded
+from popas.cluster.resources import Slot
 from popas.command.folders import PARAMETERS, Folders, Inputs
 from popas.command.outputs import STDERR, STDOUT, Reader, tail
-from popas.command.resources import Slot
 from popas.command.steps import Launch, Step
 from popas.command.templates import Template
 from popas.problem.errors import Failure
-from popas.processes import describe_exit, run_guarded
 
 # How much of a failed program's last words goes into the bank.
 LAST_WORDS = 1500

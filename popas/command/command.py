@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from popas.command import values
-from popas.command.allocation import Allocation
+from popas.cluster.allocation import Allocation
+from popas.cluster.resources import Resources, Shape, Slot, capacity, cut, envelope
 from popas.command.bound import BoundCommand, template_names
 from popas.command.folders import Folders, Inputs, read_keep
 from popas.command.outputs import Reader
-from popas.command.resources import Resources, Shape, Slot, capacity, cut, envelope
 from popas.command.steps import Launch, Step
+from popas.problem import values
 from popas.problem.errors import Failure, InputError, SimulationError, check_count, check_positive
 from popas.problem.variables import Variables
 

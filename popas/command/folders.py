@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from popas.command import values
 from popas.command.outputs import STDERR, STDOUT
 from popas.command.templates import Template
+from popas.problem import values
 from popas.problem.errors import InputError, check_choice
-from popas.textfile import read_text
+from popas.problem.textfile import read_text
 
 log = logging.getLogger("popas")
 

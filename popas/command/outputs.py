@@ -13,11 +13,11 @@ from typing import Any, TextIO
 import numpy as np
 
 from popas.bank.datasets import read_datasets
-from popas.command import values
 from popas.command.numerals import check_size, is_prose, scan
+from popas.problem import values
 from popas.problem.errors import Failure, InputError, suggest
 from popas.problem.outputs import MAX_OUTPUTS
-from popas.textfile import HEAD, encoding_of, read_text
+from popas.problem.textfile import HEAD, encoding_of, read_text
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 HDF5 = (".h5", ".hdf5", ".hdf", ".nxs")

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from popas.command import values
-from popas.command.allocation import GPU_VARIABLES, Allocation
+from popas.cluster.allocation import GPU_VARIABLES, Allocation
+from popas.cluster.launchers import JOB_LAYOUT, Launcher, find_launcher, find_program
+from popas.cluster.processes import child_environment
+from popas.cluster.resources import Resources, Shape, Slot, read_resources
 from popas.command.folders import PARAMETERS, Inputs
-from popas.command.launchers import JOB_LAYOUT, Launcher, find_launcher, find_program
-from popas.command.resources import Resources, Shape, Slot, read_resources
 from popas.command.templates import Template
+from popas.problem import values
 from popas.problem.errors import Failure, InputError
-from popas.processes import child_environment
 
 # An argument like these is code to run, as in "python model.py", and is looked for in `base`. Any other file there
 # may be an old result, which the program must neither overwrite nor read.

@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from popas.bank.tables import BARE, INDEXED, OUTPUT, RECORDS, VARIABLE, element, stem
 from popas.exchange.sheet import Sheet, folded, looks_numeric, loosely
-from popas.history.tables import BARE, INDEXED, OUTPUT, RECORDS, VARIABLE, element, stem
 from popas.problem.errors import InputError, suggest
 from popas.problem.outputs import MAX_OUTPUTS, Layout
 from popas.problem.variables import Categorical, Real, Variable, Variables

@@ -7,10 +7,10 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
+from popas.bank.tables import unguard
 from popas.exchange.sheet import AMBIGUOUS, Sheet, folded, looks_numeric
-from popas.history.tables import unguard
 from popas.problem.errors import InputError, check_choice
-from popas.textfile import read_text
+from popas.problem.textfile import read_text
 
 # Reading takes about ten times a file's size in memory.
 MAX_BYTES = 500 * 10**6

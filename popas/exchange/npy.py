@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from popas.bank.tables import flat_columns
 from popas.exchange.sheet import Sheet
-from popas.history.tables import flat_columns
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError
 

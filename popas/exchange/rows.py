@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 
+from popas.bank.history import History
+from popas.bank.row import NUMBERS, STATUSES, TEXTS, storable
 from popas.exchange.columns import Columns
 from popas.exchange.sheet import Sheet, looks_numeric, loosely
-from popas.history import STATUSES, History
-from popas.history.row import NUMBERS, TEXTS, storable
 from popas.problem.arrays import Array, Column
 from popas.problem.errors import InputError, suggest
 from popas.problem.outputs import Layout

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from popas.bank import edit, open_bank
+from popas.bank.history import History
 from popas.bank.reader import resolve
+from popas.bank.row import storable
 from popas.bank.snapshot import SIGNATURE
+from popas.bank.tables import RECORDS
 from popas.exchange.columns import Columns
 from popas.exchange.delimited import read_delimited
 from popas.exchange.npy import read_npy
 from popas.exchange.rows import read_history, read_points
 from popas.exchange.sheet import Sheet
-from popas.history import History
-from popas.history.row import storable
-from popas.history.tables import RECORDS
 from popas.problem.arrays import Column
 from popas.problem.errors import InputError
 from popas.problem.problem import Problem

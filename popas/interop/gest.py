@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from popas import methods
-from popas.multistart.sampler import Sampler
-from popas.optimizer import Optimizer, Trial
+from popas.manager.optimizer import Optimizer, Trial
+from popas.manager.result import Result, Stop
+from popas.methods import choice as methods
+from popas.methods.multistart.sampler import Sampler
 from popas.problem.constraints import OutputConstraint
 from popas.problem.errors import Failure, InputError, check_count
 from popas.problem.objectives import Maximize
 from popas.problem.variables import Categorical, Integer, Real, Variable
-from popas.result import Result, Stop
 
 try:
     import gest_api

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import NonlinearConstraint, OptimizeResult
 
-from popas import methods
 from popas.api import minimize
-from popas.local.run import LocalMethod
+from popas.manager.result import Result
+from popas.methods import choice as methods
+from popas.methods.run import LocalMethod
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, check_choice, suggest
 from popas.problem.variables import Real, Variables
-from popas.result import Result
 from popas.workers.simulation import stable_name
 
 # SciPy's names for options. One of popas's iterations is one evaluation.

@@ -1,5 +1,1 @@
-"""The one loop: ask, dispatch, collect, tell, stop."""
-
-from popas.manager.loop import Manager, Settings
-
-__all__ = ["Manager", "Settings"]
+"""The Optimizer (ask and tell), the one loop that feeds the workers from it, and the result."""

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from popas import result as results
+from popas.manager import result as results
+from popas.manager.optimizer import Optimizer, Trial
 from popas.manager.pace import WINDOW, Pace
+from popas.manager.progress import Progress, Tally
+from popas.manager.result import Result, Stop
 from popas.manager.supply import Supply
 from popas.manager.threads import OneThread
-from popas.optimizer import Optimizer, Trial
+from popas.methods.protocol import Found
 from popas.problem.errors import Failure, LaunchError
-from popas.progress import Progress, Tally
-from popas.result import Result, Stop
-from popas.search import Found
 from popas.workers.base import Outcome, Task, Workers
 from popas.workers.signals import Signals, Urgency
 from popas.workers.simulation import Simulation

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+from popas.manager.optimizer import Optimizer, Trial
 from popas.manager.pace import Pace
 from popas.manager.threads import OneThread
-from popas.optimizer import Optimizer, Trial
 
 # During a fit, the dispatching thread gets the interpreter within this many seconds. Python's own figure is 5 ms.
 SWITCH_INTERVAL = 2e-4

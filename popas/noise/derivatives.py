@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from popas.differences.steps import SCHEMES
-from popas.differences.table import EPSILON
-from popas.history import History
+from popas.bank.history import History
+from popas.methods.noise.steps import SCHEMES
+from popas.methods.noise.table import EPSILON
 from popas.noise.estimate import NoiseEstimate, NoiseSurvey
 from popas.noise.ray import Ray, open_room
 from popas.noise.survey import Site, Survey, run

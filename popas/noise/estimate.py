@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from popas.differences.stencil import Spacing, random_chord
-from popas.differences.table import FEWEST, HIGHEST_ORDER, OK, TOO_LARGE, TOO_SMALL, Table, tabulate, wild
-from popas.history import History
+from popas.bank.history import History
+from popas.methods.noise.stencil import Spacing, random_chord
+from popas.methods.noise.table import FEWEST, HIGHEST_ORDER, OK, TOO_LARGE, TOO_SMALL, Table, tabulate, wild
 from popas.noise.survey import Site, Survey, run
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, SimulationError, check_count, check_positive

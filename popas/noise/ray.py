@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from popas.differences.steps import PROBES, SCHEMES, Formula
+from popas.methods.noise.steps import PROBES, SCHEMES, Formula
 from popas.noise.survey import Site
 from popas.problem.arrays import Array
 

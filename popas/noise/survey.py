@@ -14,11 +14,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from popas.api import minimize
-from popas.history import History
+from popas.bank.history import History
+from popas.methods.protocol import Context, Method, Request, Search
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, PopasError, SimulationError, suggest
 from popas.problem.objectives import Composite
-from popas.search import Context, Method, Request, Search
 
 #: The arguments of `minimize` that a survey passes on.
 OPTIONS = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from popas.history import History
+from popas.bank.history import History
 from popas.problem.arrays import Array
 from popas.problem.errors import PopasError
 from popas.problem.variables import Categorical, Integer, Real

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from popas.history import History
+from popas.bank.history import History
 from popas.problem.arrays import Array
 
 UNITS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 1e-3))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from popas.history import History
+from popas.bank.history import History
 from popas.report import canvas, facts, search, solution
 
 DPI = 150

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from popas.history import History
-from popas.history.front import hypervolume
+from popas.bank.front import hypervolume
+from popas.bank.history import History
 from popas.problem.arrays import Array
 from popas.problem.errors import check_choice
 from popas.report import canvas, facts

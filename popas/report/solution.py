@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from popas.history import History
-from popas.history.surrogate import Model
+from popas.bank.history import History
+from popas.bank.surrogate import Model
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError
 from popas.problem.objectives import Maximize, MaxOf, OfResiduals, SumOfAbs, SumOfSquares, combine

@@ -21,7 +21,7 @@ from typing import Any, NoReturn
 import numpy as np
 import threadpoolctl
 
-from popas import processes
+from popas.cluster import processes
 from popas.problem.errors import LaunchError
 from popas.workers.base import Outcome, Task
 from popas.workers.signals import HANDLED

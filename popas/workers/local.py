@@ -7,8 +7,8 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from popas.cluster.processes import describe_exit
 from popas.problem.errors import Failure
-from popas.processes import describe_exit
 from popas.workers.base import Outcome, Task, Workers
 from popas.workers.child import Child
 from popas.workers.simulation import Simulation

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import popas
-from popas import methods
 from popas.cli.study import Study
+from popas.methods import choice as methods
 
 
 def test_every_kind_of_variable(study):

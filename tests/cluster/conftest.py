@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from popas.processes import kill_tree
+from popas.cluster.processes import kill_tree
 
 DAEMONS = ("mungekey", "munged", "slurmctld", "slurmd")
 CLIENTS = ("sbatch", "srun", "squeue", "sinfo", "scontrol", "scancel")

@@ -128,7 +128,7 @@ def test_a_hung_step_is_ended_and_its_cpus_are_free_again(slurm, tmp_path):
         tmp_path,
         """
         import json
-        from popas.command.allocation import end_time
+        from popas.cluster.allocation import end_time
 
         script = "trap '' TERM; echo $$ >> ../../pids; sleep {{ x0 }}; echo 7"
         command = popas.Command(["sh", "-c", script], resources=popas.Resources(ranks=4))

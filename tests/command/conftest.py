@@ -1,29 +1,6 @@
-import os
-
 import pytest
-
-from popas.command.allocation import GPU_VARIABLES
 
 
 @pytest.fixture(autouse=True)
-def outside_any_job(tmp_path, monkeypatch):
-    """Each test runs in its own folder, and sees no scheduler or GPU that it has not set up itself."""
-    monkeypatch.chdir(tmp_path)
-    for name in list(os.environ):
-        if name.startswith(("SLURM", "PBS_", "NCPUS", *GPU_VARIABLES)):
-            monkeypatch.delenv(name)
-
-
-@pytest.fixture
-def program(tmp_path, monkeypatch):
-    """Writes a shell script into a folder at the front of PATH."""
-    folder = tmp_path / "bin"
-    folder.mkdir()
-    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
-
-    def write(name, body):
-        (folder / name).write_text(f"#!/bin/sh\n{body}\n")
-        (folder / name).chmod(0o755)
-        return folder / name
-
-    return write
+def isolated(outside_any_job):
+    """Every test here runs outside any job."""

@@ -13,7 +13,7 @@ import pytest
 
 import popas
 from popas import Command, SimulationError
-from popas.processes import child_environment, kill_tree
+from popas.cluster.processes import child_environment, kill_tree
 
 # A child, and an orphan in a session of its own; then the program itself and its guardian.
 FAMILY = "sleep 600 & a=$!; b=$(setsid sleep 600 >/dev/null & echo $!); echo $a $b $$ $PPID > {0}.new; mv {0}.new {0}; "

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import popas
 from popas import Command, InputError, Resources
-from popas.command.allocation import Allocation, end_time, expand_hosts
-from popas.command.resources import Shape, capacity, cut
+from popas.cluster.allocation import Allocation, end_time, expand_hosts
+from popas.cluster.resources import Shape, capacity, cut
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 WORLD_SIZE = [sys.executable, "-c", "from mpi4py import MPI; w = MPI.COMM_WORLD; n = w.reduce(1); w.rank or print(n)"]

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import popas
+from popas.bank.tables import guard, to_csv, to_numpy, to_pandas, unguard
 from popas.exchange import exclude, import_evaluations
-from popas.history.tables import guard, to_csv, to_numpy, to_pandas, unguard
 
 SQUARE = [(0, 1), (0, 1)]
 STUDIES = {

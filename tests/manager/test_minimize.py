@@ -11,7 +11,7 @@ from jobs import BOX, SAMPLE, Calls, forked, segfault, status
 from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, sphere
 
 import popas
-from popas.search import Method, Request, Search
+from popas.methods.protocol import Method, Request, Search
 
 FIVE = {"bounds": BOX, "method": popas.Sample(points=[[i / 4, 0] for i in range(5)])}
 

@@ -11,7 +11,7 @@ from jobs import SAMPLE, forked, status
 from problems import sphere
 
 import popas
-from popas import progress
+from popas.manager import progress
 
 
 def flaky(x):

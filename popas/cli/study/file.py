@@ -10,8 +10,8 @@ from popas.api import minimize
 from popas.cli.study.values import KEYS, Builder
 from popas.command import Command
 from popas.problem.errors import InputError
+from popas.problem.textfile import read_text
 from popas.problem.variables import Variables
-from popas.textfile import read_text
 
 MAX_BYTES = 10**6
 # What the line that TOML refuses may hold, and what to do about it.

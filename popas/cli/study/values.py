@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from popas import methods
 from popas.api import minimize
 from popas.cli.study import references
 from popas.command import Command
 from popas.exchange.columns import Columns
 from popas.exchange.delimited import read_delimited
 from popas.exchange.sheet import folded
+from popas.methods import choice as methods
 from popas.problem.constraints import OutputConstraint, read_limits
 from popas.problem.errors import InputError, check_choice, check_number, suggest
 from popas.problem.objectives import Composite, Maximize, MaxOf, Partials, SumOfAbs, SumOfSquares

@@ -1,0 +1,182 @@
+"""The Nelder-Mead simplex method, kept inside the bounds and the known constraints."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from popas.methods.direct.directions import conforming, stepped
+from popas.methods.direct.errands import FAILED, Errand
+from popas.methods.direct.run import LUCK, DirectRun
+from popas.methods.protocol import Context, Request
+from popas.methods.run import End, LocalMethod, Run
+from popas.problem.arrays import Array
+
+# A simplex that a constraint has bent is checked by a poll each time it has shrunk by this factor.
+RECHECK = 30.0
+# The closing poll is this many times wider than the last simplex, to see past a collapse.
+CLOSING = 10.0
+# Spare workers try what the next iterations could ask for, this many iterations deep.
+DEPTH = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class NelderMead(LocalMethod):
+    """A simplex that reflects, expands and contracts. It only ever compares values of f."""
+
+    name: ClassVar[str] = "nelder-mead"
+    supports: ClassVar[frozenset[str]] = frozenset({"known constraints", "noise"})
+
+    def begin(self, context: Context, center: int, radius: float, number: int) -> Run:
+        return SimplexRun(context, center, radius, number, self.tolerance)
+
+
+class SimplexRun(DirectRun):
+    """Each call of `iterate` works out the present iteration afresh, as far as the known points reach."""
+
+    def __init__(self, context: Context, center: int, radius: float, number: int, tolerance: float) -> None:
+        super().__init__(context, center, radius, number, tolerance)
+        #: The vertices' rows, best first. Empty while a new simplex is built around the centre.
+        self.simplex: list[int] = []
+        self.center = self.best_nearby()
+        # Gao and Han's coefficients, which keep the simplex from flattening in many dimensions.
+        n = max(context.domain.tangent(self.z).shape[1], 2)
+        self._multiples = np.array([1.0, 1 + 2 / n, 0.75 - 0.5 / n, -(0.75 - 0.5 / n)])
+        self._shrink = 1 - 1 / n
+        self._tried: deque[int] = deque(maxlen=n + 4)
+        self._checking: tuple[End | None, list[Array]] | None = None
+        self._bent_at: float | None = None
+
+    def iterate(self) -> bool:
+        if self._checking:
+            return self._check(*self._checking)
+        if not self.simplex:
+            return self._settle([self.center], self._first_vertices())
+        ranks = [self._rank(row) for row in self.simplex]
+        reflected, expanded, outside, inside = self._trials(self.context.points.z[self.simplex])
+        if not (chosen := self._try(reflected)).settled:
+            return False
+        rank = self.errands.rank(chosen)
+        if ranks[0] <= rank < ranks[-2]:
+            return self._settle(self.simplex[:-1], [chosen])
+        if not (other := self._try(expanded if rank < ranks[0] else outside if rank < ranks[-1] else inside)).settled:
+            return False
+        if rank < ranks[0]:
+            return self._settle(self.simplex[:-1], [min(chosen, other, key=self.errands.rank)])
+        if self.errands.rank(other) <= rank and self.errands.rank(other) < ranks[-1]:
+            return self._settle(self.simplex[:-1], [other])
+        return self._settle(self.simplex[:1], self._shrunk())
+
+    def _rank(self, row: int) -> tuple[float, float]:
+        return self.errands.rank(Errand(self.z, row))
+
+    def _trials(self, vertices: Array) -> Array:
+        """Reflection, expansion, and outer and inner contraction of the last vertex."""
+        centroid = vertices[:-1].mean(axis=0)
+        return centroid + self._multiples[:, None] * (centroid - vertices[-1])
+
+    def _inside(self, z: Array) -> Array:
+        inside = self.context.domain.project(z, self.z)
+        assert inside is not None
+        return inside
+
+    def _try(self, z: Array) -> Errand:
+        inside = self._inside(z)
+        if self._bent_at is None and (inside != z).any():
+            self._bent_at = self.radius
+        errand = self.errands.fetch(inside, "step", self.radius)
+        if errand.row in self.simplex:  # pushed back onto a vertex, which would lose a dimension
+            return Errand(inside, late=True)
+        if errand.row is not None and errand.row not in self._tried:
+            self._tried.append(errand.row)
+        return errand
+
+    def _first_vertices(self) -> list[Errand]:
+        """A step along each free direction, the other way where a constraint is in the way."""
+        vertices = []
+        for step in self.radius * self.context.domain.tangent(self.z).T:
+            ahead, behind = self._inside(self.z + step), self._inside(self.z - step)
+            roomy = (ahead - self.z) @ step >= 0.5 * (self.z - behind) @ step
+            vertices.append(self.errands.fetch(ahead if roomy else behind, "geometry", self.radius))
+        return vertices
+
+    def _shrunk(self) -> list[Errand]:
+        """Every vertex nearer the best. A failed one goes to the other side, since it may lie in a failing region."""
+        z = self.context.points.z
+        shares = [-0.5 if self._rank(row) == FAILED else self._shrink for row in self.simplex[1:]]
+        ends = [self.z + share * (z[row] - self.z) for share, row in zip(shares, self.simplex[1:], strict=True)]
+        return [self.errands.fetch(self._inside(end), "step", self.radius) for end in ends]
+
+    def _settle(self, kept: list[int], new: list[Errand]) -> bool:
+        """Make these the simplex, once they are all known."""
+        rows = [errand.row for errand in new if errand.row is not None]
+        if len(rows) < len(new):
+            return False
+        simplex = sorted(kept + rows, key=self._rank)
+        stuck = simplex == self.simplex or len(simplex) == 1
+        self.simplex, self.center = simplex, simplex[0]
+        size = float(np.abs(self.context.points.z[simplex] - self.z).max())
+        if stuck or size == 0:
+            self._begin_check(End.CONVERGED)
+        elif size > self.radius:
+            self.radius = size
+        elif size <= self.radius / 2:
+            self.radius = size
+            end = self.contracted(list({*simplex[1:], *self._tried} - {self.center}))
+            if longer := self.restart_radius():
+                self._restart(self.center, longer)
+            elif end or (self._bent_at and size * RECHECK < self._bent_at):
+                self._begin_check(end)
+        return True
+
+    def _begin_check(self, end: End | None) -> None:
+        """A simplex can collapse where f still falls, so a poll has the last word."""
+        domain = self.context.domain
+        length = max(self.radius, CLOSING * self.resolution if end is End.CONVERGED else 0.0)
+        steps = length * conforming(domain, self.z, length, "2n", self.context.rng)
+        self._checking, self._bent_at = (end, stepped(domain, self.z, steps)), None
+
+    def _check(self, end: End | None, poll: list[Array]) -> bool:
+        errands = [self.errands.fetch(z, "poll", self.radius) for z in poll]
+        margin = LUCK * self.context.noise.at(self.f) + 1e-13 * abs(self.f)
+        for errand in errands:
+            if errand.row is not None and self.errands.rank(errand) < (0.0, self.f - margin):
+                length = float(np.abs(errand.z - self.z).max())
+                self._restart(errand.row, max(length, min(CLOSING * length, self.first_radius)))
+                return True
+        if not all(errand.settled for errand in errands):
+            return False
+        self._checking, self.ending = None, end
+        return True
+
+    def _restart(self, center: int, radius: float) -> None:
+        self.center, self.radius = center, radius
+        self.simplex, self._checking, self._bent_at = [], None, None
+        self._tried.clear()
+
+    def speculate(self, count: int) -> list[Request]:
+        """The trials of this iteration; then those of the next, for each vertex that this one may take in."""
+        if self.ending or self._checking or len(self.simplex) < 2:
+            return []
+        self.errands.open(count)
+        futures = [self.context.points.z[self.simplex]]
+        for _ in range(DEPTH):
+            level = [(vertices, self._trials(vertices)) for vertices in futures]
+            futures = []
+            for which in (0, 3, 2, 1):  # in order of how often each is needed
+                for vertices, trials in level if self.errands.room else ():
+                    z = self._inside(trials[which])
+                    self.errands.fetch(z, "step", self.radius)
+                    futures.append(np.vstack([z, vertices[:-1]]))
+        return self.errands.close()
+
+    def state(self) -> dict[str, Any]:
+        checking = self._checking and [self._checking[0] and self._checking[0].name]
+        return super().state() | {"simplex": [int(row) for row in self.simplex], "checking": checking}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.center, self.simplex = state["center"], list(state["simplex"])
+        for name in state["checking"] or ():
+            self._begin_check(name and End[name])

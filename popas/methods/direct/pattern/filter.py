@@ -1,0 +1,42 @@
+"""The filter of Audet and Dennis: f and the constraint violation h as two objectives, with h first."""
+
+import numpy as np
+
+from popas.methods.protocol import Context
+from popas.problem.constraints import excess
+
+# A point enters only if, against each one there, it has a lower f or an h lower by this factor.
+MARGIN = 0.9
+
+
+def standing(context: Context, row: int) -> tuple[float, float]:
+    """(h, f), lower being better. h sums the squared excesses, which unlike the largest excess is smooth."""
+    violation, f = context.points.rank(row)
+    if violation == np.inf:
+        return np.inf, np.inf
+    if violation == 0:
+        return 0.0, f
+    with np.errstate(over="ignore"):
+        return float(np.sum(excess(context.points.c[row], context.form.equality) ** 2)), f
+
+
+class Filter:
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        #: (h, f, row) of the infeasible points that no other dominates.
+        self._front: list[tuple[float, float, int]] = []
+
+    def admit(self, row: int, center: int) -> bool:
+        """Add an infeasible row, unless it is dominated by the centre or by the filter."""
+        h, f = standing(self.context, row)
+        if not 0 < h < np.inf or any(
+            h > MARGIN * a and f >= b for a, b, *_ in [*self._front, standing(self.context, center)]
+        ):
+            return False
+        self._front = [(h, f, row), *(entry for entry in self._front if entry[0] < h or entry[1] < f)]
+        return True
+
+    def least_infeasible(self, center: int) -> int | None:
+        """The least infeasible point that has a lower f than the centre."""
+        f = self.context.points.f[center]
+        return min((entry for entry in self._front if entry[1] < f), default=(0, 0, None))[2]

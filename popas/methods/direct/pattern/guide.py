@@ -1,0 +1,88 @@
+"""Fitting the trust region's models when some variables are held and others lie on a lattice."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from popas.methods.direct.pattern.outlook import Outlook
+from popas.methods.points import Points
+from popas.methods.protocol import Context
+from popas.methods.trust_region.fitting import QuadraticFitter
+from popas.methods.trust_region.nearby import Nearby
+from popas.methods.trust_region.region import Region, Shape
+from popas.problem.arrays import Array
+
+# A region reaches at least this many steps of each integer that moves, so that several can change at once.
+SPAN = 1.5
+# Across the lattice, points in one cell of this size count once, so that a converged cluster does not fill the fit.
+CELL = 0.1
+# With discrete variables, this many more rows are fetched, since most may be of no use.
+EXTRA = 500
+
+
+class Guide:
+    """Fits outlooks, and carries their curvature from one to the next."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self._continuous = ~context.domain.discrete
+        self._shape = Shape(int(self._continuous.sum()))
+        self._fitters: dict[bytes, QuadraticFitter] = {}
+
+    def outlook(self, row: int, reach: float, moving: Array) -> Outlook | None:
+        """Models around `row` in the continuous variables and the integers marked `moving`, given points enough."""
+        context, free = self.context, self._continuous | moving
+        if not free.any():
+            return None
+        region = self.region(row, reach, moving)
+        if (nearby := self.nearby(row, region, free)) is None:
+            return None
+        level = context.noise.at(float(context.points.f[row]))
+        fitter = self._fitters.setdefault(free.tobytes(), QuadraticFitter())
+        with np.errstate(all="ignore"):
+            model = fitter.fit(context, nearby, region, np.full(len(nearby.rows), level) if level else None)
+            if np.abs(model.values(np.ones(model.shape[1]))).max() < 1e100:
+                return Outlook(context, row, region, model, free)
+        self._fitters.clear()
+        return None
+
+    def learn(self, outlook: Outlook) -> None:
+        """Stretch later regions in the continuous variables along the directions in which this outlook is flat."""
+        if outlook.hessian is not None and (outlook.free == self._continuous).all():
+            inverse = outlook.region.inverse[:, outlook.free]
+            self._shape.learn(inverse.T @ outlook.hessian @ inverse)
+
+    def region(self, row: int, reach: float, moving: Array) -> Region:
+        z, free = self.context.points.z[row].copy(), self._continuous | moving
+        embedding = np.eye(len(z))[:, free]
+        if moving.any():
+            lengths = np.maximum(reach, SPAN * self.context.domain.step[free])
+            return Region(z, embedding * lengths, (embedding / lengths).T)
+        return Region(z, reach * embedding @ self._shape.axes, self._shape.inverse @ embedding.T / reach)
+
+    def nearby(self, row: int, region: Region, free: Array) -> Nearby | None:
+        """The rows to fit, if they are enough for a slope in each free direction."""
+        domain, points = self.context.domain, self.context.points
+        nearby = Nearby.gather(_Eligible(self.context, region, free) if domain.discrete.any() else points, row, region)
+        needed = int(free.sum())
+        if domain.known is not None and domain.known.equality.any():
+            needed = null_space(domain.jacobian(region.center)[domain.known.equality][:, free]).shape[1]
+        return nearby if len(nearby.rows) > needed else None
+
+
+class _Eligible(Points):
+    """The bank without the rows that differ where nothing moves, and with only the best row of each cell."""
+
+    def __init__(self, context: Context, region: Region, free: Array) -> None:
+        vars(self).update(vars(context.points))
+        self._step, self._region, self._free = context.domain.step[free], region, free
+
+    def nearest(self, center: Array, count: int) -> Array:
+        rows = super().nearest(center, count + EXTRA)
+        rows = rows[(self.z[rows] == center)[:, ~self._free].all(axis=1)]
+        if not self._step.any():
+            return rows
+        rows = rows[np.argsort(self.f[rows])]
+        cell = np.where(self._step > 0, self._step * self._region.inverse[:, self._free].diagonal(), CELL)
+        cells = np.rint(self._region.offsets(self.z[rows]) / cell) + 0.0
+        kept = np.unique(cells, axis=0, return_index=True)[1]
+        return rows[kept[cells[kept].any(axis=1)]]  # the centre stands for its own cell

@@ -1,0 +1,183 @@
+"""The settings of the randomized methods."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from popas.methods.measuring import Measuring
+from popas.methods.protocol import Context, Method, Noise, Search
+from popas.methods.stochastic import approximation, directional, trials
+from popas.methods.stochastic.gain import Step
+from popas.methods.stochastic.loop import Descent
+from popas.methods.stochastic.parts import Rule, Walk
+from popas.problem.errors import InputError, check_count, check_positive
+
+# A pass over a finite sum keeps the order of its terms in memory.
+MOST_TERMS = 10**7
+# All the points of a step, or of an average, are queued at once.
+MOST_SCENARIOS = 10**5
+
+
+def check_scenarios(name: str, count: int, terms: int | None) -> None:
+    check_count(name, count)
+    if terms is not None:
+        check_count("terms", terms)
+        if terms > MOST_TERMS:
+            raise InputError(f"terms can be at most {MOST_TERMS:,}, not {terms:,}")
+    if count > (most := min(terms or MOST_SCENARIOS, MOST_SCENARIOS)):
+        raise InputError(f"{name} can be at most {most:,}{', the number of terms' * (most == terms)}, not {count:,}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Randomized(Method):
+    """`radius` is the first step and `tolerance` the last, as shares of each variable's scale.
+
+    With `average`, the mean of the later iterates is a candidate for the answer.
+    """
+
+    supports: ClassVar[frozenset[str]] = frozenset({"known constraints", "noise"})
+
+    radius: float = 0.1
+    tolerance: float = 1e-8
+    average: bool = True
+
+    def __post_init__(self) -> None:
+        check_positive("radius", self.radius)
+        check_positive("tolerance", self.tolerance)
+        _check_flag("average", self.average)
+
+    @abstractmethod
+    def _rule(self, walk: Walk) -> Rule: ...
+
+    def start(self, context: Context, state: dict[str, Any] | None) -> Search:
+        own_level = not context.noise.declared
+        if own_level:
+            context = replace(context, noise=Noise(auto=True))
+        terms = getattr(self, "terms", None)
+        descent = Descent(
+            context, self._rule, radius=self.radius, tolerance=self.tolerance, terms=terms, average=self.average
+        )
+        if state:
+            descent.resume(state)
+        return Measuring(descent, context) if own_level else descent
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomSearch(Randomized):
+    """Matyas's random search: try a Gaussian step, and keep it if f falls."""
+
+    name: ClassVar[str] = "random-search"
+
+    def _rule(self, walk: Walk) -> Rule:
+        return trials.Matyas(walk)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomGradient(Randomized):
+    """Nesterov's random gradient-free method, with momentum if `accelerated`. See `SPSA` for `step`."""
+
+    name: ClassVar[str] = "random-gradient"
+
+    accelerated: bool = False
+    step: Step = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_flag("accelerated", self.accelerated)
+        _check_step(self.step)
+        if self.accelerated and self.step is not None:
+            raise InputError("the accelerated method sets its steps from the curvature; leave step out")
+
+    def _rule(self, walk: Walk) -> Rule:
+        return directional.Accelerated(walk) if self.accelerated else directional.GradientFree(walk, self.step)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoordinateDescent(Randomized):
+    """Move one variable at a time: a random one, or with `greedy` the most promising. Uses `partials` if given."""
+
+    name: ClassVar[str] = "coordinate-descent"
+    supports: ClassVar[frozenset[str]] = frozenset({"noise", "partials"})
+
+    greedy: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_flag("greedy", self.greedy)
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        if 0 < len(context.form.partials) < context.domain.n:
+            raise InputError(f"method {self.name!r} takes partials for every variable, or for none")
+
+    def _rule(self, walk: Walk) -> Rule:
+        rule = trials.KnownSlopes if len(walk.context.form.partials) else directional.Coordinates
+        return rule(walk, self.greedy)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Approximating(Randomized):
+    step: Step = None
+    terms: int | None = None
+    batch: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_step(self.step)
+        check_scenarios("batch", self.batch, self.terms)
+
+
+@dataclass(frozen=True, kw_only=True)
+class KieferWolfowitz(Approximating):
+    """Stochastic approximation on central differences along every axis. See `SPSA` for the options."""
+
+    name: ClassVar[str] = "kiefer-wolfowitz"
+
+    def _rule(self, walk: Walk) -> Rule:
+        return approximation.Differences(walk, self.step, self.terms, self.batch, simultaneous=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SPSA(Approximating):
+    """Spall's simultaneous perturbation: two evaluations a step, however many variables there are.
+
+    `step` is α in x -= α · gradient: a number, or a function of the step's number 1, 2, ...; left out, it adapts.
+    With `terms`, f is the mean of that many terms, and the simulation's `seed` is the index of the one to compute.
+    Each step averages `batch` scenarios or terms.
+    """
+
+    name: ClassVar[str] = "spsa"
+
+    def _rule(self, walk: Walk) -> Rule:
+        return approximation.Differences(walk, self.step, self.terms, self.batch, simultaneous=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticGradient(Approximating):
+    """Steps against the simulation's own gradient, declared with `partials`. See `SPSA` for the options."""
+
+    name: ClassVar[str] = "stochastic-gradient"
+    supports: ClassVar[frozenset[str]] = Randomized.supports | {"partials"}
+
+    def check(self, context: Context) -> None:
+        super().check(context)
+        if len(context.form.partials) < context.domain.n:
+            raise InputError(
+                f"method {self.name!r} needs the gradient for every variable: name that output with partials=, "
+                "or use 'spsa', which needs none"
+            )
+
+    def _rule(self, walk: Walk) -> Rule:
+        return approximation.SimulatedGradient(walk, self.step, self.terms, self.batch)
+
+
+def _check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+
+
+def _check_step(step: Step) -> None:
+    if callable(step):
+        check_positive("step(1)", step(1))
+    elif step is not None:
+        check_positive("step", step)

@@ -1,0 +1,131 @@
+"""From nearby rows to a model of the components: those of the objective, then the constraints."""
+
+from typing import Protocol
+
+import numpy as np
+
+from popas.methods.protocol import Context
+from popas.methods.trust_region.nearby import Nearby
+from popas.methods.trust_region.region import Region, Shape
+from popas.models.model import Model, Stack
+from popas.models.quadratic import Slopes, curvature, fit_quadratic
+from popas.models.radial import fit_radial, rounding_metric
+from popas.problem.arrays import Array
+
+# More residuals than this, and than there are points, are rotated into the few that the points tell apart.
+MANY_RESIDUALS = 200
+# A prior that expects changes this many times larger than any seen came from a glitch.
+STALE = 1e4
+# The reported Jacobian is fitted at no smaller radius, and with no less relative noise, than these.
+JACOBIAN_RADIUS, JACOBIAN_NOISE = 1e-3, 1e-12
+
+
+class Fitter(Protocol):
+    def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
+        """`noise` is the standard deviation of f at each nearby row."""
+
+    def forget(self) -> None:
+        """Drop what earlier fits have left."""
+
+
+def components(context: Context, nearby: Nearby) -> tuple[Array, Array | None]:
+    """The objective's components y at the nearby rows, and their known derivatives at the nearest of them."""
+    points, known = context.points, len(context.form.partials)
+    y = points.y[nearby.rows]
+    dy = points.dy[nearby.rows[: max(2, 2 * len(y) // known)]].transpose(0, 2, 1) if known else None
+    if context.form.kind != "squares" or y.shape[1] <= max(MANY_RESIDUALS, len(y) * (1 + known)):
+        return y, dy
+    # Every model is a combination of these vectors, so a sum of squares needs only their inner products.
+    vectors = np.vstack([y[:1], y[1:] - y[0], *([] if dy is None else dy)])
+    rotated = np.transpose(np.linalg.qr(vectors.T, mode="r"))
+    rotated[1 : len(y)] += rotated[0]
+    return rotated[: len(y)], None if dy is None else rotated[len(y) :].reshape(len(dy), known, -1)
+
+
+class QuadraticFitter:
+    """Remembers the Hessians, in z, as the prior of the next fit."""
+
+    def __init__(self) -> None:
+        self._priors: dict[str, Array] = {}
+
+    def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
+        points = context.points
+        (y, dy), c = components(context, nearby), points.c[nearby.rows]
+        if y.shape[1] != points.y.shape[1]:
+            self._priors.clear()  # the residuals were rotated, and differently each time
+        if dy is None and noise is None:
+            return self._fit("all", nearby.s, np.hstack([y, c]) if c.size else y, region)
+        slopes = None
+        if dy is not None:
+            directions = region.inverse[:, context.form.partials].T
+            lengths = np.linalg.norm(directions, axis=1)[:, None]
+            slopes = Slopes(nearby.s[: len(dy)], directions / lengths, dy / lengths)
+        y_noise, c_noise = (None, None) if noise is None else _component_noise(context, nearby, noise)
+        parts = [self._fit("y", nearby.s, y, region, y_noise, slopes)]
+        if c.size:
+            parts.append(self._fit("c", nearby.s, c, region, c_noise))
+        return parts[0] if len(parts) == 1 else Stack(parts, nearby.s.shape[1])
+
+    def forget(self) -> None:
+        self._priors.clear()
+
+    def _fit(
+        self, key: str, s: Array, y: Array, region: Region, noise: Array | None = None, slopes: Slopes | None = None
+    ) -> Model:
+        prior = self._priors.get(key)
+        if prior is not None and len(prior) == y.shape[1]:
+            prior = region.axes.T @ prior @ region.axes
+            prior[np.abs(curvature(s[-3:], prior)).max(axis=0) > STALE * np.abs(y - y[0]).max(axis=0)] = 0.0
+        else:
+            prior = None
+        model = fit_quadratic(s, y, prior, noise=noise, slopes=slopes)
+        if model.h is not None and np.isfinite(model.h).all():
+            self._priors[key] = region.inverse.T @ model.h @ region.inverse
+        return model
+
+
+def _component_noise(context: Context, nearby: Nearby, noise: Array) -> tuple[Array | None, Array | None]:
+    """The noise of y and of c at each row: as measured, else what would explain the noise of f."""
+    form, count = context.form, context.points.y.shape[1]
+    f = float(context.points.f[nearby.rows[0]])
+    levels = context.noise.components(f)
+    if form.kind == "scalar":
+        own: Array | None = noise
+    elif levels is not None and len(levels) >= count:
+        own = np.full(len(noise), np.sqrt(levels[:count] @ levels[:count]))
+    elif form.kind == "squares":  # var f = 4 f σ² + 2 m σ⁴
+        own = np.full(len(noise), noise[0] / np.sqrt(2 * f + np.hypot(2 * f, np.sqrt(2 * count) * noise[0])))
+    else:
+        own = np.full(len(noise), noise[0])
+    rest = 0.0 if levels is None else float(np.linalg.norm(levels[count:]))
+    return own if own is not None and own[0] > 1e-100 else None, np.full(len(noise), rest) if rest > 1e-100 else None
+
+
+class RadialFitter:
+    def __init__(self, kernel: str) -> None:
+        self.kernel = kernel
+
+    def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
+        y, c = components(context, nearby)[0], context.points.c[nearby.rows]
+        metric = rounding_metric(nearby.s, context.points.f[nearby.rows]) if context.form.kind == "scalar" else None
+        if noise is None:
+            return fit_radial(nearby.s, np.hstack([y, c]), self.kernel, metric=metric)
+        blocks = zip((y, c), _component_noise(context, nearby, noise), strict=True)
+        parts: list[Model] = [
+            fit_radial(nearby.s, each, self.kernel, metric=metric, noise=level) for each, level in blocks if each.size
+        ]
+        return Stack(parts, nearby.s.shape[1])
+
+    def forget(self) -> None:
+        """It remembers nothing."""
+
+
+def jacobian(context: Context, center: int, radius: float, shape: Shape, level: float) -> Array | None:
+    """Of the components y at a row, in z, if the bank has enough points. No closer than rounding allows."""
+    region = Region.around(context.points.z[center], max(radius, JACOBIAN_RADIUS), shape)
+    nearby = Nearby.gather(context.points, center, region, noisy=True)
+    if len(nearby.rows) + len(context.form.partials) <= context.domain.tangent(region.center).shape[1]:
+        return None
+    noise = np.full(len(nearby.rows), max(level, JACOBIAN_NOISE * context.points.f[center], 1e-100))
+    model = QuadraticFitter().fit(context, nearby, region, noise)
+    return model.jacobian(np.zeros(len(region.center)))[: model.shape[0] - len(context.form.equality)] @ region.inverse

@@ -1,0 +1,220 @@
+"""How a step is found and judged when constraints are simulated: one number to lower."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from popas.methods.protocol import Context
+from popas.methods.trust_region.region import Region
+from popas.methods.trust_region.step import pose
+from popas.models.ball import Walls
+from popas.models.model import Model
+from popas.models.subproblem import Solution, Subproblem
+from popas.problem.arrays import Array
+from popas.problem.constraints import excess
+
+# A violation is charged this many times its multiplier; a higher charge fades by FADING at each step.
+SAFETY = 1.5
+FADING = 0.5
+# Even an idle constraint is charged this share of what would balance the objective's slope.
+FLOOR = 0.1
+# An inequality is met within its tolerance, so the best feasible point lies there. Steps may use this share of it.
+SLACK = 0.98
+# But they stay this distance inside, so that rounding cannot carry them out where the tolerance is tiny.
+CLEARANCE = 1e-12
+# Steps aim inside each inequality by MARGIN times the error expected of its model, so that iterates are
+# feasible early; but by no more than MARGIN_CAP of its change over the step, nor at the price of half the gain.
+MARGIN, MARGIN_CAP = 2.0, 0.1
+# The augmented Lagrangian's multipliers move when a step is this short of the radius at their last move.
+INNER = 0.1
+# Its penalty grows tenfold when the violation has not fallen to a quarter; after this many, there is no feasible point.
+STIFFENINGS = 12
+
+
+@dataclass(frozen=True)
+class Step:
+    s: Array
+    #: The merit that the model gives at the centre, and the decrease it predicts at s.
+    start: float
+    predicted: float
+    #: The curvature that should shape the region.
+    hessian: Array
+    #: The objective alone that the model gives at the centre.
+    f: float
+
+
+class Merit:
+    """f plus each constraint's excess times a weight above its multiplier: an exact penalty.
+
+    The penalty only ranks points. Steps come from the constrained subproblem.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.weights = np.zeros(len(context.form.equality))
+        self._errors = np.zeros(len(self.weights))  # of each constraint's model, at the last step
+        self._last_length = 1.0
+        self._slack = np.zeros(len(self.weights))
+
+    def of(self, rows: Any) -> Any:
+        """The merit of rows; infinite for those that failed or lie outside the domain."""
+        points = self.context.points
+        value = points.f[rows]
+        if len(self.weights):
+            value = value + self._charge(np.nan_to_num(points.c[rows], nan=0.0, posinf=0.0, neginf=0.0))
+        return np.where(points.violation[rows] < np.inf, value, np.inf)
+
+    def _excess(self, c: Array) -> Array:
+        return excess(c - self._slack, self.context.form.equality)
+
+    def _charge(self, c: Array) -> Array:
+        return self._excess(c) @ self.weights
+
+    def step(self, center: int, region: Region, model: Model, walls: Walls) -> Step:
+        problem, walls = pose(self.context, center, region, model, walls)
+        count, n = len(self.weights), len(region.center)
+        form = self.context.form
+        slopes = model.jacobian(np.zeros(n))[-count:] if count else np.empty((0, n))
+        if count:
+            clearance = CLEARANCE * np.abs(slopes @ region.inverse) @ np.maximum(np.abs(region.center), 1.0)
+            self._slack = (SLACK * form.tolerance - clearance) * ~form.equality
+        solution = problem.solve(walls, _padded(-self._slack, problem))
+        origin = np.zeros(len(solution.s))
+        if count:
+            solution = self._keep_inside(problem, walls, solution, region, slopes)
+            spans = np.linalg.norm(slopes, axis=1) + np.abs(model.values(origin[:n])[-count:])
+            floor = FLOOR * np.linalg.norm(problem.expand(origin)[0]) / np.where(spans > 0, spans, np.inf)
+            self.weights = np.maximum(self._weights_for(solution), floor)
+        start, end = (self._modelled(problem, s, self.weights) for s in (origin, solution.s))
+        f = problem.value(origin) if count else start
+        return Step(solution.s[:n], start, start - end, _eliminate(solution.hessian, n), f)
+
+    def _weights_for(self, solution: Solution) -> Array:
+        return np.maximum(SAFETY * solution.multipliers[: len(self.weights)], FADING * self.weights)
+
+    def _modelled(self, problem: Subproblem, s: Array, weights: Array) -> float:
+        charge = self._excess(problem.constraints(s)[: len(weights)]) @ weights if len(weights) else 0.0
+        return problem.value(s) + float(charge)
+
+    def _keep_inside(
+        self, problem: Subproblem, walls: Walls, plain: Solution, region: Region, slopes: Array
+    ) -> Solution:
+        length = np.linalg.norm(region.axes @ plain.s[: len(region.center)])
+        expected = self._errors * min(1.0, length / self._last_length) ** 2
+        margin = np.minimum(MARGIN * expected, MARGIN_CAP * length * np.abs(slopes @ region.inverse).sum(axis=1))
+        margin = margin * ~self.context.form.equality
+        if not (problem.constraints(plain.s)[: len(margin)] - self._slack + margin > 0)[margin > 0].any():
+            return plain
+        inside = problem.solve(walls, _padded(margin - self._slack, problem))
+        start, bold, safe = (
+            self._modelled(problem, s, self._weights_for(inside)) for s in (0 * plain.s, plain.s, inside.s)
+        )
+        return inside if start - safe > (start - bold) / 2 else plain
+
+    def learn(self, model: Model, region: Region, s: Array, row: int) -> None:
+        """Compare the constraints at a step's row with what their models said."""
+        if len(self.weights):
+            self._errors = np.abs(self.context.points.c[row] - model.values(s)[-len(self.weights) :])
+            self._last_length = float(np.linalg.norm(region.axes @ s)) or 1.0
+
+    def revise(self, center: int, radius: float, stalled: bool) -> bool:
+        """Whether the merit changed, so that the run should look afresh."""
+        return False
+
+    def state(self) -> list[Any]:
+        return [self.weights.tolist()]
+
+    def restore(self, state: list[Any]) -> None:
+        self.weights = np.array(state[0], float)
+
+
+def _padded(margin: Array, problem: Subproblem) -> Array:
+    """With no margin for the known constraints, which follow the simulated ones."""
+    return np.concatenate([margin, np.zeros(len(problem.equality) - len(margin))])
+
+
+def _eliminate(hessian: Array, n: int) -> Array:
+    """The curvature in the first n coordinates when the others follow at their best."""
+    if len(hessian) == n:
+        return hessian
+    return hessian[:n, :n] - hessian[:n, n:] @ np.linalg.pinv(hessian[n:, n:], hermitian=True) @ hessian[n:, :n]
+
+
+class Lagrangian(Merit):
+    """f + λ·c + ½ Σ ρ c², in Rockafellar's form for inequalities. `weights` holds ρ."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.multipliers = np.zeros(len(self.weights))
+        self._radius = self._violation = np.inf
+        self._stiffenings = 0
+
+    def pull(self, c: Array) -> Array:
+        """The charge's derivative, which is also the next estimate of the multipliers."""
+        pull = self.multipliers + self.weights * c
+        return np.where(self.context.form.equality, pull, np.maximum(pull, 0.0))
+
+    def _charge(self, c: Array) -> Array:
+        if not self.weights.all():
+            return np.zeros(c.shape[:-1])
+        active = np.where(self.context.form.equality, c, np.maximum(c, -self.multipliers / self.weights))
+        return active @ self.multipliers + 0.5 * active**2 @ self.weights
+
+    def step(self, center: int, region: Region, model: Model, walls: Walls) -> Step:
+        n, count = len(region.center), len(self.weights)
+        if not self.weights.all():  # a constraint's change over the region costs as much as f's, ten times over
+            origin, problem = np.zeros(n), pose(self.context, center, region, model, walls)[0]
+            probes = np.eye(problem.model.shape[1])[:n]
+            change = np.ptp([problem.value(s) for s in (*probes, *-probes)]) or 1.0
+            spans = np.linalg.norm(model.jacobian(origin)[-count:], axis=1) + np.abs(model.values(origin)[-count:]) / 10
+            self.weights = 10 * change / np.where(spans > 0, spans, 1.0) ** 2
+            self._radius = float(np.abs(region.axes).max())
+        charge = _Charge(self, model)
+        problem, walls = pose(self.context, center, region, model, walls, charge)
+        solution = problem.solve(walls)
+        start = problem.value(np.zeros(len(solution.s)))
+        f = start - charge.value(np.zeros(n))
+        return Step(solution.s[:n], start, start - problem.value(solution.s), _eliminate(solution.hessian, n), f)
+
+    def revise(self, center: int, radius: float, stalled: bool) -> bool:
+        if not self.weights.all() or not (stalled or radius < INNER * self._radius):
+            return False
+        form, c = self.context.form, self.context.points.c[center]
+        pull = self.pull(c)
+        moves = np.abs(pull - self.multipliers) / self.weights  # 0 when feasible and complementary
+        violation = float(np.sqrt(moves**2 @ self.weights))
+        if (moves <= form.tolerance / 10).all() or self._stiffenings > STIFFENINGS:
+            return False
+        self.multipliers, self._radius = pull, radius
+        if violation > self._violation / 4:
+            self.weights, violation, self._stiffenings = (
+                10 * self.weights,
+                violation * np.sqrt(10),
+                self._stiffenings + 1,
+            )
+        self._violation = violation
+        return True
+
+    def state(self) -> list[Any]:
+        return [self.weights.tolist(), self.multipliers.tolist()]
+
+    def restore(self, state: list[Any]) -> None:
+        self.weights, self.multipliers = (np.array(values, float) for values in state)
+
+
+class _Charge:
+    """The augmented Lagrangian's charge on the modelled constraints."""
+
+    def __init__(self, merit: Lagrangian, model: Model) -> None:
+        self.merit, self.model, self.count = merit, model, len(merit.weights)
+
+    def value(self, s: Array) -> float:
+        return float(self.merit._charge(self.model.values(s[: self.model.shape[1]])[-self.count :]))
+
+    def expand(self, s: Array) -> tuple[Array, Array]:
+        merit, model, s = self.merit, self.model, s[: self.model.shape[1]]
+        pull, jacobian = merit.pull(model.values(s)[-self.count :]), model.jacobian(s)[-self.count :]
+        stiffness = merit.weights * (merit.context.form.equality | (pull > 0))
+        bend = model.hessian(s, np.r_[np.zeros(model.shape[0] - self.count), pull])
+        return pull @ jacobian, (jacobian.T * stiffness) @ jacobian + bend

@@ -1,5 +1,0 @@
-"""Several objectives: short local runs, each aimed at a gap in the Pareto front."""
-
-from popas.multiobjective.search import Pareto
-
-__all__ = ["Pareto"]

@@ -1,5 +1,0 @@
-"""Evaluations in memory as methods see them, with neighbour queries."""
-
-from popas.points.store import Points
-
-__all__ = ["Points"]
