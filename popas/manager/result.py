@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from popas.bank.history import History
+from popas.manager import sensitivity
 from popas.methods.protocol import Context, Found, Search
-from popas.problem.arrays import Array
 from popas.problem.dominance import nondominated
 from popas.problem.objectives import OfResiduals
 from popas.problem.problem import Problem
@@ -120,36 +120,7 @@ def build(problem: Problem, history: History, context: Context, search: Search, 
         result.message = f"No feasible point was found; the least violation is {result.maxcv:.3g}. {result.message}"
     else:
         result.success = stop is Stop.TARGET or search.succeeded
-    report = dict(search.report())
-    jacobian = report.pop("jacobian", None)
     if isinstance(problem.objectives[0], OfResiduals) and problem.form.kind not in ("scalar", "several"):
         result.residuals = points.y[best.row].copy()
-    if problem.form.kind == "squares" and jacobian is not None:
-        result.update(_errors(problem, history.x[best.row], jacobian, best.fun, len(result.residuals)))
-    result.update(report)
+    result.update(sensitivity.describe(problem, context, search, found, history.x[best.row]))
     return result
-
-
-def _errors(problem: Problem, x: Array, jacobian: Array, f: float, count: int) -> dict[str, Any]:
-    """The parameters' covariance (JᵀJ)⁻¹, times f / (m - n) unless the user gave the data's sigma."""
-    n = jacobian.shape[1]
-    tangent = problem.domain.tangent(problem.scaling.encode(x))
-    _, singular, axes = np.linalg.svd(jacobian @ tangent, full_matrices=False)
-    freedom = count - tangent.shape[1]
-    variance = 1.0 if problem.objectives[0].weighted else f / freedom if freedom > 0 else np.inf
-    if (
-        freedom < 0
-        or len(singular) < max(1, tangent.shape[1])
-        or singular[-1] <= 1e-12 * singular[0]
-        or variance == np.inf
-    ):
-        inner = np.full((n, n), np.inf)  # the data do not determine every parameter
-    else:
-        root = tangent @ axes.T / singular
-        inner = variance * root @ root.T
-    slope, free = problem.scaling.slope(x), problem.scaling.free
-    covariance = np.zeros((len(x), len(x)))
-    covariance[np.ix_(free, free)] = inner * np.outer(slope, slope)
-    errors = np.sqrt(np.diag(covariance))
-    named = dict(zip(problem.variables.names, errors.tolist(), strict=True))
-    return {"covariance": covariance, "stderr": named if problem.variables.named else errors}

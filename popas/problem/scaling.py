@@ -3,13 +3,8 @@
 import numpy as np
 
 from popas.problem.arrays import Array
+from popas.problem.scales import local_scale, typical_size
 from popas.problem.variables import Categorical, Integer, Real, Variables
-
-# Bounds this many times wider than the start value say "open" rather than give a scale. A start value of
-# 0 says nothing of size, so there the bounds are believed for longer.
-WIDE, WIDE_AT_ZERO = 1e3, 1e10
-# Open variables share the scale of the largest, but none gets more than this many times its own size.
-SMALL = 10.0
 
 
 class Scaling:
@@ -36,11 +31,11 @@ class Scaling:
         self.scale = np.ones(len(self.free))
         with np.errstate(over="ignore"):
             width = self.encode(self.high) - self.encode(self.low)
-        size = _typical(self.template[self.free])
+        size = typical_size(self.template[self.free])
         size[self.logged] = 1.0
         self.scale = np.where(np.isfinite(width), width, size)
         if local:
-            self.scale = np.where(self.discrete, width, _nearby_scale(self.template[self.free], size, width))
+            self.scale = np.where(self.discrete, width, local_scale(self.template[self.free], size, width))
         self.scale[self.categorical] = 1.0
         self.lower, self.upper = self.encode(self.low), self.encode(self.high)
 
@@ -75,16 +70,3 @@ class Scaling:
 def _middle(low: Array, high: Array) -> Array:
     bounded = np.isfinite(low) & np.isfinite(high)
     return np.clip(np.where(bounded, low, 0.0) / 2 + np.where(bounded, high, 0.0) / 2, low, high)
-
-
-def _typical(start: Array) -> Array:
-    """The size of a natural change in each variable, judged from its start value."""
-    size = np.abs(start)
-    return np.where(size > 0, np.minimum(max(size.max(initial=0.0), 1.0), SMALL * size), 1.0)
-
-
-def _nearby_scale(start: Array, size: Array, width: Array) -> Array:
-    """Between the start's size and the box's width: a search from a given point should stay near it at first."""
-    believed = np.maximum(size, 1.0)
-    wide = width / believed > np.where(start == 0, WIDE_AT_ZERO, WIDE)
-    return np.where(wide, size, np.minimum(width, np.sqrt(width) * np.sqrt(believed)))
