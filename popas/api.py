@@ -1,4 +1,4 @@
-"""`minimize`: an Optimizer and a pool of workers, wired together."""
+"""`minimize`: an ask-and-tell engine and a pool of workers, wired together."""
 
 import contextlib
 import logging
@@ -17,8 +17,8 @@ from scipy.optimize import OptimizeResult
 
 from popas.cluster import allocation
 from popas.command import Command
+from popas.manager.engine import Engine
 from popas.manager.loop import Manager, Settings
-from popas.manager.optimizer import Optimizer
 from popas.manager.progress import Progress
 from popas.manager.result import Result
 from popas.methods import choice as methods
@@ -31,7 +31,7 @@ from popas.workers.local import LocalWorkers
 from popas.workers.ranks import Ranks
 from popas.workers.serial import SerialWorker
 from popas.workers.signals import Signals
-from popas.workers.simulation import Function, Program, Simulation, stable_name
+from popas.workers.simulation import Function, Program, Simulation
 
 log = logging.getLogger("popas")
 
@@ -54,6 +54,7 @@ def minimize(
     noise: float | str | None = None,
     seed: int | np.random.Generator | None = None,
     bank: str | os.PathLike[str] | None = None,
+    on_change: str | None = None,
     max_evals: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
@@ -81,6 +82,8 @@ def minimize(
         noise: The standard deviation of f, or "auto" to measure it.
         seed: With one worker, the same seed repeats a search exactly.
         bank: The HDF5 file of all evaluations. An existing one is resumed.
+        on_change: For the bank's rows from a simulation that has changed since: "keep" uses them all the same, and
+            "exclude" sets them aside. Left out: they cost budget, the search does not use them, and popas says so.
         max_evals: The exact budget, the bank's earlier rows included. With no `max_time` either, 1000 (n + 1).
         max_time: Seconds for this call. No evaluation starts that is unlikely to end within them.
         target: Stop once f is this good.
@@ -98,6 +101,7 @@ def minimize(
     began, inner = time.monotonic(), nesting.inside()
     search = {"bounds": bounds, "objective": objective, "constraints": constraints, "partials": partials}
     search |= {"method": method, "noise": noise, "seed": seed, "bank": bank, "max_evals": max_evals, "target": target}
+    search["on_change"] = on_change
     call = _Call(simulate, x0, search, max_time, callback, workers, ranks_per_eval, timeout, retries, isolate, progress)
     comm, signals = _communicator(workers, inner), Signals()
     with nesting.search(), contextlib.nullcontext() if inner else signals.handled():
@@ -124,7 +128,7 @@ def is_manager() -> bool:
 class _Call:
     simulate: Any
     x0: Any
-    #: The Optimizer's keywords.
+    #: The engine's keywords.
     search: dict[str, Any]
     max_time: float | None
     callback: Callable[[OptimizeResult], Any] | None
@@ -213,17 +217,15 @@ def _manage(call: _Call, ranks: Ranks | None, signals: Signals, began: float, in
     with contextlib.ExitStack() as stack:
         pool = _workers(call, simulation, size, ranks, signals)
         stack.callback(pool.close)
-        name = stable_name(call.simulate) if function else call.simulate.name
-        optimizer = stack.enter_context(Optimizer(call.x0, **search, simulation=name))
-        optimizer.history.launches[-1]["workers"] = size
-        optimizer._ledger.note("launches")
+        engine = stack.enter_context(Engine(call.x0, **search, simulation=call.simulate, timeout=call.timeout))
+        engine.note_launch(workers=size)
         if unnamed:
             log.warning("popas: results go to %s. To resume from it, pass it as bank.", os.path.abspath(search["bank"]))
         wanted = call.progress if call.progress is not None else False if inner else True if ranks else None
-        total = search["max_evals"] if search["max_evals"] is not None else optimizer._method.size
-        progress = Progress(wanted, optimizer._method.name, total, size, optimizer._ledger.counted)
+        total = search["max_evals"] if search["max_evals"] is not None else engine.method.size
+        progress = Progress(wanted, engine.method.name, total, size, engine.ledger.counted)
         stack.callback(progress.close)
-        return Manager(optimizer, pool, simulation, signals, progress, settings).run()
+        return Manager(engine, pool, simulation, signals, progress, settings).run()
 
 
 def _count_workers(workers: Any) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from popas.bank.history import History
+from popas.bank.row import Attempt
 from popas.problem.outputs import Layout
 from popas.problem.variables import Variables
 
@@ -22,6 +23,14 @@ class Contents:
     search: dict[str, Any] = field(default_factory=dict)
     #: For each coded point (as bytes) that has no row: how many launches died while it was running.
     strikes: dict[bytes, int] = field(default_factory=dict)
+    #: By id: the trials that are out, and those that earlier launches left.
+    unfinished: dict[int, Attempt] = field(default_factory=dict)
+    #: No id below this may be given again.
+    next_id: int = 0
+
+    def attempt(self, attempt: Attempt) -> None:
+        self.unfinished[attempt.id] = attempt
+        self.next_id = max(self.next_id, attempt.id + 1)
 
     def about(self) -> dict[str, Any]:
         history = self.history
@@ -32,6 +41,8 @@ class Contents:
             "launches": history.launches,
             "minima": history.minima,
             "search": self.search,
+            "unfinished": list(self.unfinished.values()),
+            "next_id": self.next_id,
         }
 
     def update(self, about: dict[str, Any]) -> None:
@@ -44,6 +55,10 @@ class Contents:
         history.launches = about.get("launches", history.launches)
         history.minima = about.get("minima", history.minima)
         self.search = about.get("search", self.search)
+        if "unfinished" in about:
+            self.unfinished = {each[0]: Attempt(*each) for each in about["unfinished"]}
+        history._excluded += about.get("exclude", [])
+        self.next_id = about.get("next_id", self.next_id)
 
 
 def beside(path: Path, suffix: str) -> Path:

@@ -1,6 +1,7 @@
 """The journal's records: length, CRC-32, payload. The payload's first byte gives its kind."""
 
 import json
+import os
 import re
 import struct
 import sys
@@ -11,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from popas.bank.contents import FORMAT_VERSION, Contents
-from popas.bank.row import Row
+from popas.bank.row import Attempt, Row
 
 FRAME = struct.Struct("<II")
 # The numbers of a row; then how many values x, f and the outputs have; then the bytes of its three texts.
 ROW = struct.Struct("<bdqiddiqIIIIII")
-HEADER, ABOUT, RESULT, STARTED = b"H", b"A", b"R", b"S"
+# The numbers of an attempt; how many values x has; the bytes of its origin.
+ATTEMPT = struct.Struct("<qiqqddII")
+ID = struct.Struct("<q")
+HEADER, ABOUT, RESULT, STARTED, TRIAL, ENDED = b"H", b"A", b"R", b"S", b"T", b"E"
 
 
 def frame(payload: bytes) -> bytes:
@@ -41,6 +45,16 @@ def result(row: Row) -> bytes:
     outputs = b"" if row.outputs is None else row.outputs.tobytes()
     fixed = ROW.pack(*row.numbers, len(row.x), len(row.f), len(outputs) // 8, *map(len, texts))
     return frame(b"".join([RESULT, fixed, row.x.tobytes(), row.f.tobytes(), outputs, *texts]))
+
+
+def trial(attempt: Attempt) -> bytes:
+    origin, n = attempt.origin.encode(), len(attempt.x)
+    fixed = ATTEMPT.pack(*attempt[:6], n, len(origin))
+    return frame(b"".join([TRIAL, fixed, struct.pack(f"<{n}d", *attempt.x), origin, os.fsencode(attempt.folder)]))
+
+
+def ended(number: int) -> bytes:
+    return frame(ENDED + ID.pack(number))
 
 
 def records(data: bytes, offset: int = 0) -> Iterator[tuple[bytes, int]]:
@@ -77,9 +91,20 @@ def replay(data: bytes, contents: Contents) -> int:
             strikes.pop(row.x.tobytes(), None)
         elif kind == STARTED:
             strikes[payload[1:]] = strikes.get(payload[1:], 0) + 1
+        elif kind == TRIAL:
+            contents.attempt(_attempt(payload))
+        elif kind == ENDED and (attempt := contents.unfinished.pop(ID.unpack(payload[1:])[0], None)):
+            strikes.pop(np.array(attempt.x).tobytes(), None)
         elif kind == ABOUT:
             contents.update(json.loads(payload[1:]))
     return end
+
+
+def _attempt(payload: bytes) -> Attempt:
+    number, launch, seed, run, start, elapsed, n, length = ATTEMPT.unpack_from(payload, 1)
+    x, texts = struct.unpack_from(f"<{n}d", payload, 1 + ATTEMPT.size), payload[1 + ATTEMPT.size + 8 * n :]
+    origin, folder = texts[:length].decode(), os.fsdecode(texts[length:])
+    return Attempt(number, launch, seed, run, start, elapsed, list(x), origin, folder)
 
 
 def _row(payload: bytes) -> Row:

@@ -1,6 +1,7 @@
 """One evaluation."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,21 @@ class Row:
     numbers: tuple[int, float, int, int, float, float, int, int]
     #: In the order of TEXTS.
     texts: tuple[str, str, str]
+
+
+class Attempt(NamedTuple):
+    """A trial that has been issued and has no row yet."""
+
+    id: int
+    launch: int
+    seed: int
+    run: int
+    start: float
+    #: The seconds spent on its point, as last noted.
+    elapsed: float
+    x: list[float]
+    origin: str
+    folder: str
 
 
 def storable(text: str) -> str:

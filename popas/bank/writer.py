@@ -18,7 +18,7 @@ from popas.bank.contents import Contents, beside
 from popas.bank.history import History
 from popas.bank.lock import HEARTBEAT, Lock
 from popas.bank.reader import load, resolve
-from popas.bank.row import Row
+from popas.bank.row import Attempt, Row
 from popas.problem.errors import BankError
 
 log = logging.getLogger("popas")
@@ -46,6 +46,8 @@ class Bank:
         #: Rows that the journal has and the history has not yet. A snapshot would drop them, so none is taken.
         self._ahead: deque[Row] = deque()
         self._unsynced = self._changed = self._closed = False
+        #: Whether the file is no longer the one that was found.
+        self._replaced = False
         #: Whether the next row needs a snapshot first, since the journal cannot be relied on.
         self._rewrite = False
         self._pid = os.getpid()
@@ -59,7 +61,6 @@ class Bank:
                 began = time.monotonic()
                 self._open(empty)
                 self._postpone(began)
-                beside(self.path, "stop").unlink(missing_ok=True)
         except BaseException:
             self._lock.release()
             raise
@@ -151,29 +152,41 @@ class Bank:
                 beaten = time.monotonic()
                 self._lock.beat()
 
-    def note(self, *keys: str) -> None:
-        """Record the present value of these keys of `Contents.about`."""
+    def note(self, *keys: str, keep: bool = False) -> None:
+        """Record these keys of `Contents.about`. Unless `keep`, a launch that changes nothing else leaves no trace."""
+        self._changed |= keep
         about = self.contents.about()
         self._append(journal.about({key: about[key] for key in keys}))
 
-    def started(self, x: bytes) -> None:
+    def started(self, x: bytes, attempt: Attempt) -> None:
         """Note that a point is running, so that the next launch knows of it if this one dies."""
-        if x not in self._under_way:
-            self._append(journal.frame(journal.STARTED + x))
+        strike = b"" if x in self._under_way else journal.frame(journal.STARTED + x)
+        self._append(strike + journal.trial(attempt))
         self._under_way[x] += 1
+        self._changed = True
 
-    def record(self, row: Row) -> None:
-        """Make a row durable. Once the history has it, the caller says so with `entered`."""
+    def update(self, attempt: Attempt) -> None:
+        self._append(journal.trial(attempt))
+
+    def exclude(self, rows: list[int]) -> None:
+        self._append(journal.about({"exclude": rows}))
+        self._changed = True
+
+    def paused(self, x: bytes) -> None:
+        """Note that an evaluation of a point is no longer running."""
+        self._under_way[x] -= 1
+        if self._under_way[x] <= 0:
+            del self._under_way[x]
+
+    def record(self, row: Row, asked: bytes, number: int | None) -> None:
+        """Make the row of a trial at the point `asked` durable. Once the history has it, say so with `entered`."""
         if self._rewrite and not self._ahead:
             self.snapshot()
-        key = row.x.tobytes()
-        others = self._under_way[key] - 1
-        self._append(journal.result(row) + (journal.frame(journal.STARTED + key) if others > 0 else b""))
+        record = journal.result(row) + (b"" if number is None else journal.ended(number))
+        self._append(record + (journal.frame(journal.STARTED + asked) if self._under_way[asked] > 1 else b""))
         self._changed = True
-        self._under_way[key] = others
-        if others <= 0:
-            del self._under_way[key]
-        self.contents.strikes.pop(key, None)
+        self.paused(asked)
+        self.contents.strikes.pop(asked, None)
         self._ahead.append(row)
 
     def entered(self) -> None:
@@ -234,9 +247,17 @@ class Bank:
         self._close_journal()
         self._length = self._opening_length = 0
         self._changed = self._rewrite = False
+        self._replaced = True
 
     def stop_requested(self) -> bool:
         return beside(self.path, "stop").exists()
+
+    def clear_stop(self) -> bool:
+        """For a launch as it begins or ends: remove a request to stop, and say whether there was one."""
+        found = self.stop_requested()
+        with contextlib.suppress(OSError):
+            beside(self.path, "stop").unlink()
+        return found
 
     def close(self, *, save: bool = True) -> None:
         """Leave the snapshot as the only file. Without `save`, or with nothing new, leave the bank as it was found."""
@@ -251,14 +272,14 @@ class Bank:
                 self._under_way.clear()
                 while self._ahead:
                     self.contents.history._append(self._ahead.popleft())
-                if save and self._changed:
+                if save and (self._changed or self._replaced):
                     self._write_snapshot()
                 self._close_journal()
                 if self._opening_length:
                     os.truncate(self._journal_path, self._opening_length)
                 else:
                     self._journal_path.unlink(missing_ok=True)
-                for suffix in ("stop", "tmp", "journal.tmp"):
+                for suffix in ("tmp", "journal.tmp", "activity", "activity.tmp"):
                     beside(self.path, suffix).unlink(missing_ok=True)
         finally:
             self._closed = True

@@ -12,7 +12,7 @@ import numpy as np
 from popas.bank import Bank
 from popas.bank.contents import Contents
 from popas.bank.history import History
-from popas.bank.row import STATUSES, Row, storable
+from popas.bank.row import STATUSES, Attempt, Row, storable
 from popas.methods.points import Points
 from popas.problem.arrays import Array, Column
 from popas.problem.errors import BankError, Failure, InputError
@@ -46,6 +46,7 @@ class Ledger:
         self.contents = self.bank.contents if self.bank else Contents(empty)
         self.history = self.contents.history
         self.points = Points(problem.domain.n)
+        self.contents.next_id = max(self.contents.next_id, len(self.history))
         self.launch = len(self.history.launches)
         #: Rows that cost budget; and this launch's successes and failures.
         self.counted = self.successes = self.failures = 0
@@ -122,9 +123,44 @@ class Ledger:
         self.history.launches.append({**fields, "start": time.time(), "end": None, "stop": None})
         self.note("variables", "launches")
 
-    def note(self, *keys: str) -> None:
+    def note(self, *keys: str, keep: bool = False) -> None:
         if self.bank:
-            self.bank.note(*keys)
+            self.bank.note(*keys, keep=keep)
+
+    def begin(self, x: Array, seed: int, origin: str, run: int, start: float, earlier: Attempt | None) -> int:
+        """Note a trial as it is issued, and give it an id that none on this bank has had."""
+        contents = self.contents
+        attempt = earlier or Attempt(contents.next_id, self.launch, seed, int(run), start, 0.0, x.tolist(), origin, "")
+        if self.bank:
+            self.bank.started(x.tobytes(), attempt)
+        contents.attempt(attempt)
+        return attempt.id
+
+    def attempt(self, attempt: Attempt) -> None:
+        if self.bank:
+            self.bank.update(attempt)
+        self.contents.attempt(attempt)
+
+    def withdraw(self, rows: list[int]) -> None:
+        """Exclude failed rows in the middle of a launch."""
+        history = self.history
+        if self.bank:
+            self.bank.exclude(rows)
+        history._excluded += rows
+        self.points.visible[rows] = False
+        self.counted -= len(rows)
+        self.failures -= int((history.launch[rows] == self.launch).sum())
+        self._seeded_rows = None
+        for row in rows:
+            if self._rows.get(key := self.key(history.x[row])) == row:
+                del self._rows[key]
+
+    def fails(self, outputs: Any) -> bool:
+        if isinstance(outputs, Failure):
+            return True
+        return not all(
+            np.isfinite(each).all() for each in (outputs.values() if isinstance(outputs, dict) else [outputs])
+        )
 
     def key(self, x: Array) -> bytes:
         """What identifies a coded point to the simulation."""
@@ -146,10 +182,18 @@ class Ledger:
         return self._layout_confirmed and self.problem.layout is not None and not self.problem.form.outer
 
     def write(
-        self, x: Array, outputs: Any, origin: str, run: int, seed: int, timing: tuple[int, float, float], folder: str
+        self,
+        x: Array,
+        outputs: Any,
+        origin: str,
+        run: int,
+        seed: int,
+        timing: tuple[int, float, float],
+        folder: str,
+        number: int | None = None,
     ) -> Entry:
         """Journal one evaluation. `timing` is (worker, start, end). Entries are entered in the order of writing."""
-        problem, key = self.problem, self.key(x)
+        problem, key, asked = self.problem, self.key(x), x.tobytes()
         vector, status, reason = self._read(outputs)
         fault = None
         if vector is not None and problem.layout is None:
@@ -172,7 +216,9 @@ class Ledger:
         numbers = (STATUSES.index(status), float(judged.violation[0]), run, *timing, self.launch, seed)
         row = Row(x, judged.f[0], vector, numbers, (origin, storable(reason), storable(folder)))
         if self.bank:
-            self.bank.record(row)
+            self.bank.record(row, asked, number)
+        if number is not None:
+            del self.contents.unfinished[number]
         return Entry(row, key, judged, run, seed, status, reason, fault)
 
     def enter(self, entry: Entry, *, foreign: bool = False) -> None:

@@ -13,13 +13,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from popas.manager import result as results
-from popas.manager.optimizer import Optimizer, Trial
+from popas.manager.engine import Engine, Trial
 from popas.manager.pace import WINDOW, Pace
 from popas.manager.progress import Progress, Tally
 from popas.manager.result import Result, Stop
 from popas.manager.supply import Supply
 from popas.manager.threads import OneThread
-from popas.methods.protocol import Found
 from popas.problem.errors import Failure, LaunchError
 from popas.workers.base import Outcome, Task, Workers
 from popas.workers.signals import Signals, Urgency
@@ -45,24 +44,24 @@ class Settings:
 class Manager:
     def __init__(
         self,
-        optimizer: Optimizer,
+        engine: Engine,
         workers: Workers,
         simulation: Simulation,
         signals: Signals,
         progress: Progress,
         settings: Settings,
     ) -> None:
-        self._optimizer, self._workers, self._simulation = optimizer, workers, simulation
+        self._engine, self._workers, self._simulation = engine, workers, simulation
         self._signals, self._progress, self._settings = signals, progress, settings
-        self._ledger, history = optimizer._ledger, optimizer.history
+        self._ledger, history = engine.ledger, engine.history
         self._pace = Pace(settings.deadline, (history.end[-WINDOW:] - history.start[-WINDOW:]).tolist())
         self._one_thread = OneThread(enabled=not workers.share_threads)
-        self._supply = Supply(optimizer, workers.size, self._pace, self._one_thread)
+        self._supply = Supply(engine, workers.size, self._pace, self._one_thread)
         self._may_isolate = simulation.needs_isolation and workers.can_isolate and settings.isolate is not False
         self._isolate_all = self._may_isolate and bool(settings.isolate or simulation.timeout)
         #: Each running task, and how many retries it has left.
         self._running: dict[int, tuple[Task, int]] = {}
-        #: Why nothing more may start, if the reason is not the optimizer's own.
+        #: Why nothing more may start, if the reason is not the engine's own.
         self._draining: Stop | None = None
         self._chores_due = 0.0
         self._untold: deque[Outcome] = deque()
@@ -70,32 +69,28 @@ class Manager:
         self._error: Exception | None = None
 
     def run(self) -> Result:
-        optimizer = self._optimizer
+        engine = self._engine
         try:
             self._loop()
         except LaunchError:
             self._tell_all()
             if not self._signals.urgency:  # else the workers died of the same signal
-                self._blame(list(self._running))
+                engine.blame(list(self._running))
                 raise
         if self._running and self._signals.urgency:
-            self._blame(self._workers.missing())
+            engine.blame(self._workers.missing())
         if self._error:
             raise self._error
-        stop = optimizer._stop()
+        stop = engine.stop()
         if stop is None:
             stop = Stop.INTERRUPTED if self._draining is None else self._draining
         with self._one_thread:
-            optimizer._close(stop)
-            result = optimizer._result(stop)
+            engine.finish(stop)
+            result = engine.result_for(stop)
         self._progress.finish(self._tally(), result.message.splitlines()[0])
         if stop is Stop.FAILURES:
-            optimizer._raise_failures()
+            engine.raise_failures()
         return result
-
-    def _blame(self, tasks: list[int]) -> None:
-        if self._ledger.bank:
-            self._ledger.bank.blame({self._optimizer._pending[task].x.tobytes() for task in tasks})
 
     def _loop(self) -> None:
         while self._signals.urgency is not Urgency.HALT and not self._error:
@@ -117,7 +112,7 @@ class Manager:
 
     def _done(self) -> bool:
         with self._one_thread:
-            return self._optimizer.done
+            return self._engine.done
 
     def _may_start(self) -> bool:
         if self._signals.urgency:
@@ -139,7 +134,7 @@ class Manager:
                 self._ledger.history.launches[-1]["stop_requested"] = True
                 self._drain(Stop.INTERRUPTED)
             if bank.snapshot_due:
-                self._optimizer._keep_fresh()
+                self._engine.keep_fresh()
                 bank.refresh()
         self._chores_due = time.monotonic() + POLL
 
@@ -161,7 +156,7 @@ class Manager:
             self._collect(FIT_POLL)
             if self._ledger.may_write_beside_fit:
                 for each in itertools.islice(self._untold, written, None):
-                    self._optimizer._write(each.id, each.outputs, (each.worker, each.start, each.end), each.folder)
+                    self._engine.write(each.id, each.outputs, (each.worker, each.start, each.end), each.folder)
                 written = len(self._untold)
             if self._may_start() and (written == len(self._untold) or not self._ledger.bank):
                 self._start(self._supply.spare(self._idle))
@@ -172,7 +167,7 @@ class Manager:
 
     def _start(self, trials: list[Trial]) -> int:
         for trial in trials:
-            strikes = self._optimizer._strikes(trial)
+            strikes = self._engine.strikes(trial.id)
             task = Task(trial.id, trial.x, trial.seed, self._ledger.launch, self._may_isolate and strikes > 0)
             if strikes >= STRIKES and self._simulation.needs_isolation and not task.isolate:
                 failure = Failure(f"not run again: {strikes} launches died while this point was being evaluated")
@@ -195,7 +190,7 @@ class Manager:
             suspect = self._signals.urgency and not (isinstance(outputs, Failure) and outputs.status == "timeout")
             if isinstance(outputs, Exception) and not isinstance(outputs, Failure):
                 self._error = self._error or outputs
-            elif (retries or suspect) and _failed(outputs):
+            elif (retries or suspect) and self._engine.fails(outputs):
                 if outcome.folder:
                     self._simulation.tidy(outcome.folder, ok=False, best=False)
                 if self._may_start():
@@ -211,7 +206,7 @@ class Manager:
         ledger = self._ledger
         row, failures = len(ledger.history), ledger.failures
         number, outputs, worker, start, end, folder, _ = outcome
-        self._optimizer.tell(number, outputs, worker=worker, start=start, end=end, folder=folder)
+        self._engine.tell(number, outputs, worker=worker, start=start, end=end, folder=folder)
         if folder:
             several = ledger.problem.several
             best = row in ledger.history.pareto if several else row == ledger.points.best
@@ -222,9 +217,9 @@ class Manager:
             self._drain(Stop.CALLBACK)
 
     def _wants_to_stop(self, callback: Callable[[OptimizeResult], Any]) -> bool:
-        optimizer, ledger = self._optimizer, self._ledger
+        engine, ledger = self._engine, self._ledger
         best = self._best()
-        found = results.ranked_minima(optimizer._search, optimizer._context)
+        found = results.ranked_minima(engine.search, engine.context)
         so_far = OptimizeResult(x=None, fun=np.nan, row=None, nfev=ledger.counted, history=ledger.history)
         so_far.minima = [results.solution(each, ledger.problem, ledger.history) for each in found]
         if best:
@@ -239,11 +234,8 @@ class Manager:
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _best(self) -> results.Solution | None:
-        ledger = self._ledger
-        if ledger.points.best is None:
-            return None
-        found = self._optimizer._search.best() or Found(ledger.points.best)
-        return results.solution(found, ledger.problem, ledger.history)
+        found = self._engine.answer()
+        return results.solution(found, self._ledger.problem, self._ledger.history) if found else None
 
     def _tally(self) -> Tally:
         ledger, best = self._ledger, self._best()
@@ -251,13 +243,7 @@ class Manager:
             done=ledger.counted,
             best=best.fun if best and not ledger.problem.several else None,
             feasible=not best or ledger.points.violation[best.row] == 0,
-            minima=len(self._optimizer._search.minima()),
+            minima=len(self._engine.search.minima()),
             busy=len(self._running),
             failures=ledger.failures,
         )
-
-
-def _failed(outputs: Any) -> bool:
-    if isinstance(outputs, Failure):
-        return True
-    return not all(np.isfinite(each).all() for each in (outputs.values() if isinstance(outputs, dict) else [outputs]))

@@ -29,6 +29,7 @@ class Stop(IntEnum):
     MAX_TIME = 5
     INTERRUPTED = 6
     RUNNING = 7
+    OUTAGE = 8
 
     @property
     def finished(self) -> bool:
@@ -43,6 +44,7 @@ MESSAGES = {
     Stop.MAX_TIME: "Out of time. To go on, run again on the same bank.",
     Stop.INTERRUPTED: "Stopped on request. To go on, run again on the same bank.",
     Stop.RUNNING: "The search has not ended.",
+    Stop.OUTAGE: "Nothing works any more, not even a point that worked before. Put that right and run again on the same bank.",
 }
 
 
@@ -119,7 +121,7 @@ def build(problem: Problem, history: History, context: Context, search: Search, 
     if not context.feasible(found):
         result.message = f"No feasible point was found; the least violation is {result.maxcv:.3g}. {result.message}"
     else:
-        result.success = stop is Stop.TARGET or search.succeeded
+        result.success = stop is Stop.TARGET or (search.succeeded and stop is not Stop.OUTAGE)
     if isinstance(problem.objectives[0], OfResiduals) and problem.form.kind not in ("scalar", "several"):
         result.residuals = points.y[best.row].copy()
     result.update(sensitivity.describe(problem, context, search, found, history.x[best.row]))

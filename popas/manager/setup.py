@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from popas.command import Command
 from popas.methods.points import Points
 from popas.methods.protocol import Context, Method, Noise
 from popas.problem.errors import InputError, check_choice, check_count, check_positive
 from popas.problem.problem import Problem
+from popas.workers.simulation import stable_name
 
 # Raise this when any method's `state()` changes its shape. Older banks then go on from their rows.
 STATE_VERSION = 1
@@ -32,6 +34,13 @@ def read_seed(seed: Any) -> int | None:
     if seed is not None:
         check_count("seed", seed, 0)
     return None if seed is None else int(seed)
+
+
+def name_of(simulation: Any) -> str | None:
+    """The same in every launch, however a function was imported."""
+    if isinstance(simulation, str | None):
+        return simulation
+    return simulation.name if isinstance(simulation, Command) else stable_name(simulation)
 
 
 def choose_seed(given: int | None, launches: list[dict[str, Any]]) -> int:

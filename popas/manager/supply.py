@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from popas.manager.optimizer import Optimizer, Trial
+from popas.manager.engine import Engine, Trial
 from popas.manager.pace import Pace
 from popas.manager.threads import OneThread
 
@@ -25,8 +25,8 @@ WORKERS_PER_LEAD = 8
 
 
 class Supply:
-    def __init__(self, optimizer: Optimizer, workers: int, pace: Pace, one_thread: OneThread) -> None:
-        self._optimizer, self._workers, self._pace, self._one_thread = optimizer, workers, pace, one_thread
+    def __init__(self, engine: Engine, workers: int, pace: Pace, one_thread: OneThread) -> None:
+        self._engine, self._workers, self._pace, self._one_thread = engine, workers, pace, one_thread
         #: The search's filler, drawn beforehand: nothing else may touch the search during a fit.
         self._reserve: deque[Any] = deque()
         #: During a fit, the trials that were fitted before it.
@@ -39,18 +39,18 @@ class Supply:
         self._age += count
         if self._reserve and (count == self._workers or self._age > SHELF_LIFE * self._workers):
             self._release(len(self._reserve))  # the search may be waiting for these very points
-        trials: list[Trial] = self._think(self._optimizer._ask, count)
+        trials: list[Trial] = self._think(self._engine.ask, count)
         return trials + self.at_hand(count - len(trials)) if self._reserve and len(trials) < count else trials
 
     def at_hand(self, count: int) -> list[Trial]:
         """Trials that were fitted ahead, then samples."""
-        self._release(count - len(self._optimizer._ready))
-        return self._optimizer._ask(count, quickly=True)
+        self._release(count - len(self._engine.ready))
+        return self._engine.ask(count, quickly=True)
 
     def lacking(self, count: int) -> int:
         """How many trials to fit, so that this many and a lead are at hand, as far as the budget goes."""
         lead = min(math.ceil(self._workers * self._used_by_a_fit), self._workers // WORKERS_PER_LEAD)
-        return int(max(min(count + lead, self._optimizer._room()) - len(self._optimizer._ready), 0))
+        return int(max(min(count + lead, self._engine.room()) - len(self._engine.ready), 0))
 
     @property
     def _used_by_a_fit(self) -> float:
@@ -59,9 +59,9 @@ class Supply:
 
     @contextlib.contextmanager
     def fitting(self, count: int) -> Iterator[Future[Any]]:
-        """Fit `count` more trials in another thread. Meanwhile the optimizer is off limits, except for `spare`."""
-        ready = self._optimizer._ready
-        self._room, self._age = self._optimizer._room() - count, 0
+        """Fit `count` more trials in another thread. Meanwhile the engine is off limits, except for `spare`."""
+        ready = self._engine.ready
+        self._room, self._age = self._engine.room() - count, 0
         share = min(max(self._used_by_a_fit, LEAST_RESERVE), MOST_RESERVE)
         self._stock(int(min(share * self._workers, self._room - len(ready))))
         self._fitted = ready.copy()
@@ -70,7 +70,7 @@ class Supply:
         sys.setswitchinterval(SWITCH_INTERVAL)
         try:
             with ThreadPoolExecutor(1, "popas-fit") as thread:
-                fit = thread.submit(contextvars.copy_context().run, self._think, self._optimizer._prepare, count)
+                fit = thread.submit(contextvars.copy_context().run, self._think, self._engine.prepare, count)
                 yield fit
         finally:
             sys.setswitchinterval(usual)
@@ -81,16 +81,16 @@ class Supply:
         """Trials that were fitted earlier, then samples from the reserve."""
         count = int(min(count, self._room, len(self._fitted) + len(self._reserve)))
         self._room -= count
-        return [self._optimizer._issue((self._fitted or self._reserve).popleft()) for _ in range(count)]
+        return [self._engine.issue((self._fitted or self._reserve).popleft()) for _ in range(count)]
 
     def _stock(self, count: int) -> None:
-        ready = self._optimizer._ready
+        ready = self._engine.ready
         fitted = len(ready)
-        self._optimizer._prepare(fitted + count - len(self._reserve), quickly=True)
+        self._engine.prepare(fitted + count - len(self._reserve), quickly=True)
         self._reserve += [ready.pop() for _ in range(len(ready) - fitted)][::-1]
 
     def _release(self, count: int) -> None:
-        self._optimizer._ready.extend(self._reserve.popleft() for _ in range(min(count, len(self._reserve))))
+        self._engine.ready.extend(self._reserve.popleft() for _ in range(min(count, len(self._reserve))))
 
     def _think(self, work: Callable[[int], Any], count: int) -> Any:
         began = time.monotonic()

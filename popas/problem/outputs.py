@@ -93,6 +93,12 @@ def flatten(outputs: Any) -> tuple[Layout, Array]:
     return layout, np.concatenate([array.ravel() for array in arrays.values()], dtype=float)
 
 
+def plain(outputs: Any) -> Any:
+    """Outputs as floats and arrays, which travel without any of the user's classes. Raises Failure like `flatten`."""
+    layout, vector = flatten(outputs)
+    return layout.present(vector)
+
+
 def _numbers(value: Any, what: str) -> Array:
     try:
         array = np.asarray(value)

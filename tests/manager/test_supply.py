@@ -3,7 +3,7 @@ import math
 import pytest
 from problems import CAMEL_BOUNDS, camel
 
-import popas
+from popas.manager.engine import Engine
 from popas.manager.pace import Pace
 from popas.manager.supply import Supply
 from popas.manager.threads import OneThread
@@ -17,7 +17,7 @@ def slow_supply(optimizer, workers):
 
 
 def test_a_worker_that_comes_free_during_a_fit_gets_a_fitted_trial_before_a_sample():
-    optimizer = popas.Optimizer([1, 1], bounds=CAMEL_BOUNDS, method="trust-region")
+    optimizer = Engine([1, 1], bounds=CAMEL_BOUNDS, method="trust-region")
     supply = slow_supply(optimizer, 16)
     assert supply.lacking(1) == 3 and slow_supply(optimizer, 3).lacking(1) == 1
     with supply.fitting(3):
@@ -31,7 +31,7 @@ def test_a_worker_that_comes_free_during_a_fit_gets_a_fitted_trial_before_a_samp
 
 @pytest.mark.parametrize("budget", [17, 18, 40, 101])
 def test_fitting_ahead_meets_the_budget_exactly(budget):
-    optimizer = popas.Optimizer(bounds=CAMEL_BOUNDS, max_evals=budget, seed=0)
+    optimizer = Engine(bounds=CAMEL_BOUNDS, max_evals=budget, seed=0)
     supply = slow_supply(optimizer, 16)
     running = supply.ask(16)
     while running:

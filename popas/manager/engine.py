@@ -1,0 +1,403 @@
+"""Ask and tell: one search, its budget and its bank."""
+
+import math
+import os
+import time
+import weakref
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from popas.bank.history import History
+from popas.bank.row import Attempt
+from popas.manager import result as results
+from popas.manager import setup
+from popas.manager.ledger import Entry, Ledger
+from popas.manager.result import Result, Stop
+from popas.methods import choice as methods
+from popas.methods.protocol import Found, Request
+from popas.problem.arrays import Array
+from popas.problem.errors import InputError, SimulationError, check_choice, check_count, check_number
+from popas.problem.problem import Problem
+
+# With no success yet, a launch gives up after this many failures.
+EARLY_FAILURES = 20
+# The search's state is journalled when this many times its last cost has passed.
+STATE_PATIENCE = 100.0
+# Filler takes at most this share of the budget that a launch has, or slow fits would leave the search too little.
+FILLER_SHARE = 0.5
+SEED_LIMIT = 2**31  # what a Fortran or C int holds
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Trial:
+    """A point to evaluate, from `Optimizer.ask`.
+
+    Attributes:
+        id: Its number, which no other trial on the same bank has, in this launch or another.
+        x: The point: an array, or a dict if the variables have names.
+        seed: For a stochastic simulation. It is stored with the result.
+
+    Example:
+        >>> (trial,) = popas.Optimizer({"width": 2.0}).ask()
+        >>> trial.id, trial.x
+        (0, {'width': 2.0})
+    """
+
+    id: int
+    x: Any
+    seed: int
+
+
+@dataclass(slots=True)
+class _Job:
+    x: Array
+    identity: tuple[bytes, int | None] | None  # None for a replicate
+    requests: list[Request]
+    origin: str
+    run: int
+    seed: int | None
+    asked: float = 0.0
+    #: The attempt at it that was cut short, if there was one.
+    earlier: Attempt | None = None
+    entry: Entry | None = None
+
+
+class Engine:
+    """What `Optimizer`, the manager and the adapters drive. It is the package's own: users get `Optimizer`.
+
+    The arguments are those of `Optimizer`, and the `timeout` that the evaluations will have.
+    """
+
+    def __init__(
+        self,
+        x0: Any = None,
+        *,
+        bounds: Any = None,
+        objective: Any = None,
+        constraints: Any = (),
+        partials: Any = None,
+        method: Any = None,
+        noise: float | str | None = None,
+        seed: int | np.random.Generator | None = None,
+        bank: str | os.PathLike[str] | None = None,
+        max_evals: int | None = None,
+        target: float | None = None,
+        simulation: Any = None,
+        on_change: str | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        chosen, seed = methods.read(method), setup.read_seed(seed)
+        if max_evals is not None:
+            check_count("max_evals", max_evals, 0)
+        if on_change is not None:
+            check_choice("on_change", on_change, ["keep", "exclude"])
+        local = x0 is not None and not isinstance(objective, list | tuple) if chosen is None else not chosen.whole_box
+        self.problem = problem = Problem(x0, bounds, objective, constraints, partials, local=local)
+        if target is not None and problem.several:
+            raise InputError("target cannot be used with several objectives")
+        self._target = -math.inf if target is None else check_number("target", target) * problem.signs[0]
+        self.context = context = setup.make_context(problem, setup.read_noise(noise), max_evals)
+        self.method = chosen or methods.default(context)
+        self.method.check(context)
+        self._budget = math.inf if max_evals is None else int(max_evals)
+        #: Jobs that are prepared and not yet issued, the first in line first.
+        self.ready: deque[_Job] = deque()
+        self._pending: dict[int, _Job] = {}
+        self._jobs: dict[tuple[bytes, int | None], _Job] = {}
+        self._exhausted = self.closed = False
+        self._state_due = 0.0
+        self.ledger = ledger = Ledger(problem, bank)
+        try:
+            self._start(seed, {"simulation": setup.name_of(simulation), "timeout": timeout})
+        except BaseException:
+            ledger.close(save=False)
+            raise
+        #: Whether a stop had been requested before this launch began.
+        self.stop_found = bool(ledger.bank and ledger.bank.clear_stop())
+        if ledger.bank:
+            weakref.finalize(self, ledger.close)
+
+    def _start(self, seed: int | None, fields: dict[str, Any]) -> None:
+        context, ledger = self.context, self.ledger
+        context.history = self.history
+        context.points, context.seed = ledger.points, setup.choose_seed(seed, self.history.launches)
+        context.rng, self._seeds = np.random.default_rng([context.seed, len(self.history)]).spawn(2)
+        self._spare_seeds: list[int] = []
+        self._unfinished, ledger.contents.unfinished = list(ledger.contents.unfinished.values()), {}
+        self._filler_left = FILLER_SHARE * (self._budget - ledger.counted)
+        self._digest = setup.digest(self.method, context, np.flatnonzero(~ledger.points.visible))
+        saved = ledger.contents.search
+        valid = ledger.same_values and saved.get("digest") == self._digest
+        if valid:
+            context.noise.measured = [tuple(entry) for entry in saved["noise"]]
+        self.search = methods.start(self.method, context, saved["state"] or None if valid else None)
+        fields = {"method": self.method.name, **fields, "seed": context.seed}
+        ledger.begin_launch({**fields, "max_evals": None if self._budget == math.inf else self._budget})
+
+    @property
+    def history(self) -> History:
+        return self.ledger.history
+
+    @property
+    def done(self) -> bool:
+        if self.stop() is None and not self._pending:
+            self.prepare(1)
+        stop = self.stop()
+        if stop is not None and not self._pending and self.ledger.bank:
+            self.finish(stop)
+        return stop is not None
+
+    def ask(self, count: int = 1, *, quickly: bool = False) -> list[Trial]:
+        """With `quickly`, only trials that need no computing: prepared ones, then the search's filler."""
+        count = int(min(count, self.room()))
+        self.prepare(count, quickly=quickly)
+        return [self.issue(self.ready.popleft()) for _ in range(min(count, len(self.ready)))]
+
+    def tell(
+        self,
+        trial: Trial | int,
+        outputs: Any,
+        *,
+        worker: int = 0,
+        start: float | None = None,
+        end: float | None = None,
+        folder: str = "",
+    ) -> None:
+        number = trial.id if isinstance(trial, Trial) else trial
+        job = self._pending.get(number) if isinstance(number, int | np.integer) else None
+        if job is None:
+            raise InputError(
+                f"trial {number!r} is not pending: it was told already, or not asked for in this launch. Use add(x, outputs)"
+            )
+        timing = worker, job.asked if start is None else start, time.time() if end is None else end
+        row = len(self.history)
+        try:
+            self.ledger.enter(self.write(number, outputs, timing, os.fspath(folder)))
+        finally:
+            if len(self.history) > row:
+                del self._pending[number]
+                if job.identity is not None:
+                    del self._jobs[job.identity]
+                for request in job.requests:
+                    self.search.observe(request, row)
+        self.keep_fresh()
+
+    def add(self, x: Any, outputs: Any) -> None:
+        now = time.time()
+        coded = self.problem.variables.code(x, "x", inside=False)
+        self.ledger.enter(self.ledger.write(coded, outputs, "imported", -1, -1, (0, now, now), ""), foreign=True)
+        self.keep_fresh()
+
+    def result(self) -> Result:
+        stop = self.stop() if self.done else None
+        if stop is not None and not self._pending:
+            self.finish(stop)
+        return self.result_for(Stop.RUNNING if stop is None else stop)
+
+    def close(self) -> None:
+        stop = self.stop()
+        self.finish(Stop.INTERRUPTED if stop is None else stop)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def give_back(self, number: int, *, folder: str = "", elapsed: float = 0.0) -> None:
+        """Take a trial back with no row and no budget. Its point is first in line again."""
+        self.note_attempt(number, folder=folder, elapsed=elapsed)
+        job = self._pending.pop(number)
+        job.earlier = self.ledger.contents.unfinished[number]
+        if self.ledger.bank:
+            self.ledger.bank.paused(job.x.tobytes())
+        self.ready.appendleft(job)
+
+    def note_attempt(self, number: int, *, folder: str, elapsed: float) -> None:
+        """Journal where a pending trial runs, and for how many seconds it has in all."""
+        self.ledger.attempt(self.ledger.contents.unfinished[number]._replace(folder=folder, elapsed=elapsed))
+
+    def take_up(self) -> None:
+        """Put the trials that earlier launches left unfinished first in line, if they suit this problem."""
+        for attempt in self._unfinished:
+            x = np.array(attempt.x)
+            if self.problem.locate(x[None])[2][0] and self.ledger.find(self.ledger.key(x), attempt.seed) is None:
+                self.ready.append(job := self._unrequested(x, attempt.origin, attempt.run, attempt.seed))
+                job.earlier = self.ledger.contents.unfinished[attempt.id] = attempt
+        self._unfinished = []
+
+    def withdraw(self, rows: list[int]) -> list[Trial]:
+        """Exclude failed rows that were the machine's fault, and issue their points again."""
+        history, rows = self.history, [int(row) for row in rows]
+        self.ledger.withdraw(rows)
+        self._exhausted = False
+        jobs = [
+            self._unrequested(history.x[row].copy(), history._texts["origin"][row], history.run[row], history.seed[row])
+            for row in rows
+        ]
+        return [self.issue(job) for job in jobs]
+
+    def _unrequested(self, x: Array, origin: str, run: int, seed: int) -> _Job:
+        """A job that the search has not asked for. If it does, its request joins the job."""
+        identity = self.ledger.key(x), None
+        if identity in self._jobs or self.ledger.find(*identity) is not None:
+            return _Job(x, None, [], origin, run, seed)
+        return self._jobs.setdefault(identity, _Job(x, identity, [], origin, run, seed))
+
+    def earlier(self, number: int) -> Attempt | None:
+        """The attempt at a pending trial's point that was cut short, if there was one."""
+        return self._pending[number].earlier
+
+    def blame(self, numbers: list[int]) -> None:
+        """Give these pending trials a strike, as if the launch had died: their workers did."""
+        if self.ledger.bank:
+            self.ledger.bank.blame({self._pending[number].x.tobytes() for number in numbers})
+
+    def note_launch(self, *, keep: bool = False, **fields: Any) -> None:
+        """Add plain data to this launch's record. With `keep` it stays in the bank even if it brings no row."""
+        self.history.launches[-1].update(fields)
+        self.ledger.note("launches", keep=keep)
+
+    def fails(self, outputs: Any) -> bool:
+        """Whether the simulation failed to give what the objective and the constraints need."""
+        return self.ledger.fails(outputs)
+
+    def answer(self) -> Found | None:
+        """The point that the result would name now."""
+        best = self.ledger.points.best
+        return None if best is None else self.search.best() or Found(best)
+
+    def stop(self) -> Stop | None:
+        """Why the search has ended, if it has. Trials may still be out."""
+        ledger, points = self.ledger, self.ledger.points
+        spent = ledger.counted >= self._budget
+        ended = self._exhausted or self.search.finished
+        if ledger.failures and points.best is None and not ledger.successes:
+            if not self._pending and (spent or ended or ledger.failures >= EARLY_FAILURES):
+                return Stop.FAILURES
+        elif not ledger.successes and ledger.failures >= 5 * EARLY_FAILURES:
+            return Stop.FAILURES  # it worked in an earlier launch, but no longer
+        if self._target > -math.inf and (found := self.answer()):
+            f = points.f[found.row] if found.f is None else found.f
+            if f <= self._target and self.context.feasible(found):
+                return Stop.TARGET
+        if ended:
+            return Stop.COMPLETED
+        if spent:
+            return Stop.COMPLETED if ledger.counted == self.method.size else Stop.MAX_EVALS
+        return Stop.INTERRUPTED if self.closed else None
+
+    def room(self) -> float:
+        """How many more trials may be issued."""
+        ledger = self.ledger
+        if self.stop() is not None or (
+            ledger.points.best is None and not ledger.successes and ledger.failures >= EARLY_FAILURES
+        ):
+            return 0
+        return self._budget - ledger.counted - len(self._pending)
+
+    def prepare(self, count: int, *, quickly: bool = False) -> None:
+        """Have `count` jobs ready if the search can, answering from the bank whatever is in it."""
+        source = self.search.filler if quickly else self.search.propose
+        if quickly:
+            count = int(min(count, len(self.ready) + self._filler_left))
+        repeats = 0
+        while len(self.ready) < count and not self.search.finished:
+            requests = source(count - len(self.ready))
+            fresh = sum(self._admit(request) for request in requests)
+            repeats += len(requests) - fresh
+            self._filler_left -= fresh if quickly else 0
+            if not requests or repeats > 1000 + 3 * len(self.history):
+                self._exhausted = not (quickly or self.ready or self._pending or self.search.finished)
+                return
+
+    def _admit(self, request: Request) -> bool:
+        """Whether the request needs an evaluation of its own."""
+        x = self._point(request)
+        identity = None if request.replicate else (self.ledger.key(x), request.seed)
+        if identity is not None:
+            row = self.ledger.find(*identity)
+            if row is not None:
+                self.search.observe(request, row)
+                return False
+            if identity in self._jobs:
+                self._jobs[identity].requests.append(request)
+                return False
+        self.ready.append(job := _Job(x, identity, [request], request.origin, request.run, request.seed))
+        if identity is not None:
+            self._jobs[identity] = job
+        return True
+
+    def _point(self, request: Request) -> Array:
+        """The coded point of a request. Whatever a method asks for, it meets the bounds and known constraints."""
+        problem = self.problem
+        x = problem.scaling.decode(request.z) if request.x is None else request.x
+        if problem.known is None or problem.allows(x):
+            return x
+        z = problem.domain.project(request.z, self.context.start)
+        assert z is not None
+        return problem.scaling.decode(z)
+
+    def issue(self, job: _Job) -> Trial:
+        """Make a job that was taken from `ready` a pending trial."""
+        if not self._spare_seeds:
+            self._spare_seeds = self._seeds.integers(SEED_LIMIT, size=256).tolist()
+        job.seed, job.asked = self._spare_seeds.pop() if job.seed is None else int(job.seed), time.time()
+        number = self.ledger.begin(job.x, job.seed, job.origin, job.run, job.asked, job.earlier)
+        self._pending[number] = job
+        return Trial(number, self.problem.variables.present(job.x), job.seed)
+
+    def write(self, number: int, outputs: Any, timing: tuple[int, float, float], folder: str) -> Entry:
+        """Journal a pending trial's outputs, unless that has been done ahead of `tell`."""
+        job = self._pending[number]
+        if job.entry is None:
+            assert job.seed is not None
+            job.entry = self.ledger.write(job.x, outputs, job.origin, job.run, job.seed, timing, folder, number)
+        return job.entry
+
+    def strikes(self, number: int) -> int:
+        """How many launches died while this trial's point was running."""
+        strikes = self.ledger.contents.strikes
+        return strikes.get(self._pending[number].x.tobytes(), 0) if strikes else 0
+
+    def keep_fresh(self) -> None:
+        """Journal the search's state, and take a snapshot, if they are due."""
+        bank = self.ledger.bank
+        if bank and (began := time.monotonic()) >= self._state_due:
+            self._save_search()
+            self.ledger.note("search", "minima")
+            self._state_due = time.monotonic() + STATE_PATIENCE * (time.monotonic() - began)
+            bank.refresh()
+
+    def _save_search(self) -> None:
+        noise = self.context.noise.measured
+        self.ledger.contents.search = {"digest": self._digest, "state": self.search.state(), "noise": noise}
+        self.history.minima = [int(found.row) for found in results.ranked_minima(self.search, self.context)]
+
+    def result_for(self, stop: Stop) -> Result:
+        self._save_search()
+        result = results.build(self.problem, self.history, self.context, self.search, stop, self.ledger.counted)
+        if stop is Stop.FAILURES:
+            result.update(success=False, message=f"{result.message} The first error:\n{self.ledger.first_error}")
+        return result
+
+    def raise_failures(self) -> None:
+        raise SimulationError(
+            f"all {self.ledger.failures} evaluations failed. The first error:\n{self.ledger.first_error}"
+        )
+
+    def finish(self, stop: Stop) -> None:
+        """End the launch, and release the bank."""
+        if not self.closed:
+            self.closed = True
+            try:
+                self._save_search()
+                self.history.launches[-1].update(end=time.time(), stop=stop.name.lower())
+                if self.ledger.bank:
+                    self.ledger.bank.clear_stop()
+            finally:
+                self.ledger.close()
+                self.search.close()
