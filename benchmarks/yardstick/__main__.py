@@ -1,75 +1,117 @@
-"""Print each suite's table and draw its data profile."""
+"""Run suites and print their tables. Runs are saved in the folder $POPAS_BENCH_RESULTS, or benchmarks/results."""
 
 import argparse
-import importlib
-import pkgutil
+import collections
+import dataclasses
+import math
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from benchmarks.yardstick import suites
-from benchmarks.yardstick.suite import RESULTS, run
+from benchmarks.yardstick.saved import PEERS, PROJECT
+from benchmarks.yardstick.suite import Unavailable, recall, rivals, run
+from benchmarks.yardstick.suites import all_suites
 
-
-def all_suites():
-    modules = (importlib.import_module(f"{suites.__name__}.{m.name}") for m in pkgutil.iter_modules(suites.__path__))
-    return {suite.name: suite for module in modules for suite in getattr(module, "SUITES", ())}
+#: A problem is listed in a comparison if its cost has changed by this factor.
+CHANGED = 1.1
 
 
-def print_table(suite, scores):
-    rivals = {name: (scores[name].cost, scores[name].solved) for name in suite.peers if name in scores} | suite.quoted
-    least = min((cost for cost, _ in rivals.values()), default=np.nan)
-    print(f"\n{suite.name}: {suite.workers} worker(s), {len(suite.seeds)} seed(s), bar {suite.bar or '-'}")
-    print(f"{'solver':34}{'cost':>8}{'solved':>8}{'ratio':>7}{'CPU s':>8}")
+def print_table(suite, scores, whole):
+    others = rivals(suite, scores, quotes=whole)
+    least = others[0][1] if others else math.nan
+    print(f"{'solver':38}{'cost':>8}{'solved':>8}{'ratio':>7}{'CPU s':>8}{'ms each':>9}{'raised':>8}")
     for name, score in scores.items():
-        print(f"{name:34}{score.cost:8.2f}{score.solved:8.1%}{score.cost / least:7.2f}{score.seconds:8.1f}")
-    for name, (cost, solved) in suite.quoted.items():
-        print(f"{name + ' (quoted)':34}{cost:8.2f}{solved:8.1%}{cost / least:7.2f}")
+        effort = f"{score.seconds:8.1f}{score.milliseconds:9.2f}{len(score.noted('error')):8}"
+        print(f"{name:38}{score.cost:8.2f}{score.solved:8.1%}{score.cost / least:7.2f}{effort}")
+    for name, cost, solved in others:
+        if name not in scores:
+            print(f"{name:38}{cost:8.2f}{'' if solved is None else f'{solved:.0%}':>8}{cost / least:7.2f}")
+    for name, score in scores.items():
+        for error, count in collections.Counter(score.noted("error").values()).items():
+            print(f"{name} raised in {count} run(s): {error}")
+        for note in ("cut", "false claim"):
+            if keys := score.noted(note):
+                print(f"{name}, {note}: {' '.join(keys)}")
+        if suite.table:
+            print(f"\n{name}", *("".join(f"{cell:>19}" for cell in row) for row in suite.table(score)), sep="\n")
+
+
+def _cell(times):
+    return " ".join(f"{t:6.1f}" for t in times)
 
 
 def print_cases(scores):
-    print(f"{'':30}" + "".join(f"{name[:20]:>22}" for name in scores))
+    print(
+        f"{'':44}" + "".join(f"{name[:20]:>{7 * len(next(iter(s.times.values()))) + 2}}" for name, s in scores.items())
+    )
     for key in next(iter(scores.values())).times:
-        cells = (" ".join(f"{t:6.1f}" for t in score.times[key]) for score in scores.values())
-        print(f"{key[:29]:30}" + "".join(f"{cell:>22}" for cell in cells))
+        print(f"{key:44}" + "".join(f"   {_cell(score.times[key])}" for score in scores.values()))
 
 
-def draw_profile(suite, scores):
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    every = {name: np.sort(np.concatenate(list(score.times.values()))) for name, score in scores.items()}
-    end = 1.2 * max((times[np.isfinite(times)].max(initial=1) for times in every.values()), default=1)
-    for name, times in every.items():
-        met = times[np.isfinite(times)]
-        shares = np.r_[1 : len(met) + 1, len(met)] / len(times)
-        axes.step(np.r_[met, end], shares, where="post", label=name, linewidth=2.5 if name in suite.ours else 1.2)
-    unit = "evaluations" if suite.workers == 1 else "time"
-    axes.set(xscale="log", ylim=(0, 1), xlabel=f"{unit} / (n + 1)", ylabel="share of targets met", title=suite.name)
-    axes.legend()
-    RESULTS.mkdir(exist_ok=True)
-    figure.savefig(RESULTS / f"{suite.name}.png", dpi=110)
+def print_changes(name, before, after):
+    ratios = {key: np.exp(np.log(np.divide(after.charged[key], old)).mean()) for key, old in before.charged.items()}
+    better, worse = sum(r < 1 / CHANGED for r in ratios.values()), sum(r > CHANGED for r in ratios.values())
+    print(f"\n{name}: {after.cost / before.cost:.3f} of the cost before; {better} problems better, {worse} worse")
+    for key in sorted(ratios, key=ratios.get):
+        if not 1 / CHANGED <= ratios[key] <= CHANGED:
+            print(f"{key:44}{ratios[key]:7.2f}   {_cell(before.times[key])}  -> {_cell(after.times[key])}")
+
+
+def parse(known):
+    tuning = [name for name, suite in known.items() if not suite.held_out]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.yardstick", description=__doc__)
+    add = parser.add_argument
+    add("suites", nargs="*", metavar="suite", help=f"default: all of {', '.join(tuning)}")
+    add("--held-out", action="store_true", help="the held-out suites: for publishing figures, never for tuning")
+    add("--no-peers", action="store_true", help="use the peers' saved runs or quoted figures; run them only for f_best")
+    add("--peer", action="append", help="run only this peer")
+    add("--reuse-peers", action=argparse.BooleanOptionalAction, default=True, help="use the peers' saved runs")
+    add("--only", action="append", help="run only this popas entry; 'none' for the peers alone")
+    add("--match", default="", metavar="REGEX", help="only the problems with this in their name")
+    add("--seeds", type=int, nargs="+", help="in place of the suite's")
+    add("--cpu-limit", type=float, default=math.inf, metavar="SECONDS", help="cut each of popas's runs after this")
+    add("--save", default=PROJECT.name, metavar="LABEL", help="for popas's runs (default: %(default)s)")
+    add("--against", metavar="LABEL", help="compare, problem by problem, with the runs saved under this")
+    add("--no-run", action="store_true", help="run nothing; show what is saved under --save")
+    add("--cases", action="store_true", help="print every problem's costs too")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(known):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    if not options.held_out and set(options.suites) - set(tuning):
+        parser.error("a held-out suite needs --held-out. Whoever tunes a method must not see its results")
+    if options.save == PEERS:
+        parser.error(f"the label {PEERS!r} is taken")
+    options.suites = options.suites or [name for name, suite in known.items() if suite.held_out == options.held_out]
+    return options
+
+
+def show(suite, options):
+    match, whole = options.match, not options.match
+    before = recall(suite, options.against, match) if options.against else {}
+    if options.no_run:
+        scores = recall(suite, PEERS, match) | recall(suite, options.save, match)
+    else:
+        chosen = {"peers": () if options.no_peers else options.peer, "only": options.only, "match": match}
+        scores = run(suite, **chosen, label=options.save, fresh=not options.reuse_peers, cpu_limit=options.cpu_limit)
+    if options.cases and scores:
+        print_cases(scores)
+    print_table(suite, scores, whole)
+    for name in suite.ours if options.against else ():
+        if name in before and name in scores:
+            print_changes(name, before[name], scores[name])
+        elif name in scores:
+            print(f"{name}: not all of these runs are saved under {options.against!r}")
 
 
 def main():
     known = all_suites()
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.yardstick", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="suite", help=f"default: all of {', '.join(known)}")
-    parser.add_argument("--reuse-peers", action="store_true", help="take the peers' runs from benchmarks/results/")
-    parser.add_argument("--no-peers", action="store_true", help="popas alone; needs suites whose minima are known")
-    parser.add_argument("--only", action="append", help="run only this popas entry")
-    parser.add_argument("--match", default="", help="only the problems with this in their name")
-    parser.add_argument("--cases", action="store_true", help="print every problem's costs too")
-    options = parser.parse_args()
-    if unknown := set(options.suites) - set(known):
-        parser.error(f"no such suite: {', '.join(unknown)}")
-    for suite in (known[name] for name in options.suites or known):
-        scores = run(
-            suite, reuse_peers=options.reuse_peers, peers=not options.no_peers, only=options.only, match=options.match
-        )
-        if options.cases:
-            print_cases(scores)
-        print_table(suite, scores)
-        draw_profile(suite, scores)
+    options = parse(known)
+    for name in options.suites:
+        suite = dataclasses.replace(known[name], seeds=options.seeds or known[name].seeds)
+        print(f"\n{name}: {suite.workers} worker(s), {len(suite.seeds)} seed(s), bar {suite.bar or '-'}", flush=True)
+        try:
+            show(suite, options)
+        except Unavailable as reason:
+            print(f"skipped: {reason}")
 
 
 if __name__ == "__main__":

@@ -5,14 +5,17 @@ import functools
 import io
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import least_squares, minimize
 
 
 def lbfgsb(referee):
     """The differences of a gradient run side by side, on as many workers as there are."""
+    case = referee.case
+    high = case.box[1]
 
     def value_and_gradient(x):
         steps = np.where(x + 1e-8 == x, 1e-8 * np.abs(x), 1e-8)
+        steps = np.where(x + steps > high, -steps, steps)
         waiting, values = list(enumerate([x, *(x + np.diag(steps))])), np.empty(len(x) + 1)
         while waiting or referee.busy:
             while waiting and referee.busy < referee.workers:
@@ -21,7 +24,18 @@ def lbfgsb(referee):
             index, values[index] = referee.next()
         return values[0], (values[1:] - values[0]) / ((x + steps) - x)
 
-    minimize(value_and_gradient, referee.case.x0, jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0})
+    options = {"ftol": 0, "gtol": 0}
+    minimize(value_and_gradient, case.x0, jac=True, method="L-BFGS-B", bounds=case.bounds, options=options)
+
+
+def fitter(method):
+    """SciPy's least squares on differences: "trf", or "lm", which is MINPACK."""
+
+    def solve(referee):
+        tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+        least_squares(referee, referee.case.x0, method=method, x_scale="jac", max_nfev=referee.case.budget, **tight)
+
+    return solve
 
 
 def nelder_mead(referee):
@@ -41,12 +55,19 @@ def _nlopt(algorithm, function, referee):
     solver.set_min_objective(lambda x, gradient: float(function(x)))
     solver.set_xtol_rel(1e-14)
     solver.set_maxeval(referee.case.budget)
-    with contextlib.suppress(nlopt.RoundoffLimited, nlopt.runtime_error):
-        solver.optimize(referee.case.x0)
+    if referee.case.bounds is not None:
+        solver.set_lower_bounds(referee.case.box[0])
+        solver.set_upper_bounds(referee.case.box[1])
+    with contextlib.suppress(nlopt.RoundoffLimited):  # its ordinary end at so tight a tolerance
+        return solver.optimize(referee.case.x0)
 
 
 def newuoa(referee):
-    _nlopt("LN_NEWUOA", referee, referee)
+    return _nlopt("LN_NEWUOA", referee, referee)
+
+
+def bobyqa(referee):
+    return _nlopt("LN_BOBYQA", referee, referee)
 
 
 def bobyqa_on_abs(referee):
@@ -58,7 +79,8 @@ def pybobyqa(referee, noisy=False):
 
     np.random.seed(referee.seed)
     case = referee.case
-    pybobyqa.solve(referee, case.x0, maxfun=case.budget, rhoend=1e-12, objfun_has_noise=noisy, do_logging=False)
+    settings = {"maxfun": case.budget, "rhoend": 1e-12, "objfun_has_noise": noisy, "do_logging": False}
+    return pybobyqa.solve(referee, case.x0, **settings).x
 
 
 def dfols(referee):
@@ -84,6 +106,14 @@ def constrained(method):
 
     def solve(referee):
         case = referee.case
+        if case.x0 is not None:
+            return descend(referee, case.x0)
+        rng = np.random.default_rng(referee.seed)
+        while True:  # restarts, until the referee ends them
+            descend(referee, rng.uniform(*case.box))
+
+    def descend(referee, x0):
+        case = referee.case
         simulate = functools.cache(lambda key: referee(np.frombuffer(key)))
         kinds = {"c": ("ineq", -1), "e": ("eq", 1)}
         constraints = [
@@ -92,6 +122,6 @@ def constrained(method):
             if any(each.name == name for each in case.extra["popas"]["constraints"])
         ]
         arguments = {"method": method, "bounds": case.bounds, "constraints": constraints, "tol": 1e-12}
-        minimize(lambda x: simulate(x.tobytes())["f"], case.x0, options={"maxiter": case.budget}, **arguments)
+        minimize(lambda x: simulate(x.tobytes())["f"], x0, options={"maxiter": case.budget}, **arguments)
 
     return solve

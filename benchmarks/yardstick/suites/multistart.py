@@ -10,8 +10,8 @@ import threading
 from unittest import mock
 
 import numpy as np
-import scipy.optimize
 
+from benchmarks.yardstick.global_peers import cma_es, direct, nlopt_mlsl
 from benchmarks.yardstick.referee import Case, Over, ours
 from benchmarks.yardstick.suite import Suite
 
@@ -62,54 +62,6 @@ def niching_cases(problems=NICHING):
         return Case(f"cec{number}", n, budget, evaluate, bounds=bounds, targets=targets, tally=tally)
 
     return [case(number, n, budget) for number, (n, budget) in problems.items()]
-
-
-def nlopt_mlsl(referee):
-    import nlopt
-
-    case = referee.case
-    low, high = np.transpose(case.bounds)
-    nlopt.srand(referee.seed + 1)
-    local, search = nlopt.opt(nlopt.LN_BOBYQA, case.n), nlopt.opt(nlopt.G_MLSL_LDS, case.n)
-    local.set_xtol_abs(1e-6)
-    search.set_local_optimizer(local)
-    search.set_lower_bounds(low)
-    search.set_upper_bounds(high)
-
-    def objective(x, gradient):
-        try:
-            return referee(x)
-        except Over:
-            search.force_stop()
-            return 0.0
-
-    search.set_min_objective(objective)
-    with contextlib.suppress(nlopt.ForcedStop, nlopt.RoundoffLimited):
-        search.optimize((low + high) / 2)
-
-
-def direct(referee):
-    def objective(x):
-        with contextlib.suppress(Over):
-            return referee(x)
-        return -math.inf  # an exception cannot cross SciPy's C code; this ends the search through f_min
-
-    case = referee.case
-    limits = {"maxfun": case.budget, "maxiter": case.budget, "vol_tol": 0.0, "len_tol": 1e-9}
-    scipy.optimize.direct(objective, case.bounds, f_min=case.best, f_min_rtol=1e-7, **limits)
-
-
-def cma_es(referee):
-    import cma
-
-    low, high = np.transpose(referee.case.bounds)
-    rng = np.random.default_rng(referee.seed)
-    while True:  # restarts, until the referee ends them
-        options = {"bounds": [list(low), list(high)], "seed": int(rng.integers(1, 2**31)), "verbose": -9}
-        search = cma.CMAEvolutionStrategy(rng.uniform(low, high), 0.25 * (high - low).max(), options)
-        while not search.stop():
-            points = search.ask()
-            search.tell(points, [referee(x) for x in points])
 
 
 class SimulatedManager:
@@ -186,8 +138,18 @@ PARALLEL = {"libEnsemble APOSMM": libensemble_aposmm}
 TOLERANCES = (1e-2, 1e-5)
 
 SUITES = [
-    Suite("gkls", gkls_cases, OURS, SERIAL, TOLERANCES, 1, SEEDS, 0.65),
-    Suite("gkls-4", gkls_cases, OURS, PARALLEL, TOLERANCES, 4, SEEDS, 0.55),
-    Suite("gkls-64", gkls_cases, OURS, PARALLEL, TOLERANCES, 64, SEEDS, 0.35),
-    Suite("minima", niching_cases, OURS, PARALLEL, (), 4, SEEDS, 0.60),
+    Suite(
+        "gkls",
+        gkls_cases,
+        OURS,
+        SERIAL,
+        TOLERANCES,
+        1,
+        SEEDS,
+        0.62,
+        {"NLopt MLSL": (81.0, 0.85), "DIRECT": (252, None)},
+    ),
+    Suite("gkls-4", gkls_cases, OURS, PARALLEL, TOLERANCES, 4, SEEDS, 0.47, {"libEnsemble APOSMM": (26.8, None)}),
+    Suite("gkls-64", gkls_cases, OURS, PARALLEL, TOLERANCES, 64, SEEDS, 0.29, {"libEnsemble APOSMM": (6.97, None)}),
+    Suite("minima", niching_cases, OURS, PARALLEL, (), 4, SEEDS, 0.61, {"libEnsemble APOSMM": (26.3, 0.90)}),
 ]
