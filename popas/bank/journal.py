@@ -1,7 +1,6 @@
 """The journal's records: length, CRC-32, payload. The payload's first byte gives its kind."""
 
 import json
-import os
 import re
 import struct
 import sys
@@ -17,8 +16,8 @@ from popas.bank.row import Attempt, Row
 FRAME = struct.Struct("<II")
 # The numbers of a row; then how many values x, f and the outputs have; then the bytes of its three texts.
 ROW = struct.Struct("<bdqiddiqIIIIII")
-# The numbers of an attempt; how many values x has; the bytes of its origin.
-ATTEMPT = struct.Struct("<qiqqddII")
+# An attempt's id, seed and run, and how many values its x has.
+ATTEMPT = struct.Struct("<qqqI")
 ID = struct.Struct("<q")
 HEADER, ABOUT, RESULT, STARTED, TRIAL, ENDED = b"H", b"A", b"R", b"S", b"T", b"E"
 
@@ -48,9 +47,8 @@ def result(row: Row) -> bytes:
 
 
 def trial(attempt: Attempt) -> bytes:
-    origin, n = attempt.origin.encode(), len(attempt.x)
-    fixed = ATTEMPT.pack(*attempt[:6], n, len(origin))
-    return frame(b"".join([TRIAL, fixed, struct.pack(f"<{n}d", *attempt.x), origin, os.fsencode(attempt.folder)]))
+    number, seed, run, x, origin = attempt
+    return frame(TRIAL + ATTEMPT.pack(number, seed, run, len(x)) + struct.pack(f"<{len(x)}d", *x) + origin.encode())
 
 
 def ended(number: int) -> bytes:
@@ -101,10 +99,9 @@ def replay(data: bytes, contents: Contents) -> int:
 
 
 def _attempt(payload: bytes) -> Attempt:
-    number, launch, seed, run, start, elapsed, n, length = ATTEMPT.unpack_from(payload, 1)
-    x, texts = struct.unpack_from(f"<{n}d", payload, 1 + ATTEMPT.size), payload[1 + ATTEMPT.size + 8 * n :]
-    origin, folder = texts[:length].decode(), os.fsdecode(texts[length:])
-    return Attempt(number, launch, seed, run, start, elapsed, list(x), origin, folder)
+    number, seed, run, n = ATTEMPT.unpack_from(payload, 1)
+    x, origin = struct.unpack_from(f"<{n}d", payload, 1 + ATTEMPT.size), payload[1 + ATTEMPT.size + 8 * n :]
+    return Attempt(number, seed, run, list(x), origin.decode())
 
 
 def _row(payload: bytes) -> Row:

@@ -41,15 +41,10 @@ class Attempt(NamedTuple):
     """A trial that has been issued and has no row yet."""
 
     id: int
-    launch: int
     seed: int
     run: int
-    start: float
-    #: The seconds spent on its point, as last noted.
-    elapsed: float
     x: list[float]
     origin: str
-    folder: str
 
 
 def storable(text: str) -> str:

@@ -61,6 +61,7 @@ class Bank:
                 began = time.monotonic()
                 self._open(empty)
                 self._postpone(began)
+                beside(self.path, "stop").unlink(missing_ok=True)
         except BaseException:
             self._lock.release()
             raise
@@ -165,9 +166,6 @@ class Bank:
         self._under_way[x] += 1
         self._changed = True
 
-    def update(self, attempt: Attempt) -> None:
-        self._append(journal.trial(attempt))
-
     def exclude(self, rows: list[int]) -> None:
         self._append(journal.about({"exclude": rows}))
         self._changed = True
@@ -252,13 +250,6 @@ class Bank:
     def stop_requested(self) -> bool:
         return beside(self.path, "stop").exists()
 
-    def clear_stop(self) -> bool:
-        """For a launch as it begins or ends: remove a request to stop, and say whether there was one."""
-        found = self.stop_requested()
-        with contextlib.suppress(OSError):
-            beside(self.path, "stop").unlink()
-        return found
-
     def close(self, *, save: bool = True) -> None:
         """Leave the snapshot as the only file. Without `save`, or with nothing new, leave the bank as it was found."""
         if self._closed or os.getpid() != self._pid:
@@ -279,7 +270,7 @@ class Bank:
                     os.truncate(self._journal_path, self._opening_length)
                 else:
                     self._journal_path.unlink(missing_ok=True)
-                for suffix in ("tmp", "journal.tmp", "activity", "activity.tmp"):
+                for suffix in ("stop", "tmp", "journal.tmp"):
                     beside(self.path, suffix).unlink(missing_ok=True)
         finally:
             self._closed = True

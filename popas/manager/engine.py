@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 
 from popas.bank.history import History
-from popas.bank.row import Attempt
 from popas.manager import result as results
 from popas.manager import setup
 from popas.manager.ledger import Entry, Ledger
@@ -60,8 +59,8 @@ class _Job:
     run: int
     seed: int | None
     asked: float = 0.0
-    #: The attempt at it that was cut short, if there was one.
-    earlier: Attempt | None = None
+    #: Its id, once it has been issued.
+    number: int | None = None
     entry: Entry | None = None
 
 
@@ -115,8 +114,6 @@ class Engine:
         except BaseException:
             ledger.close(save=False)
             raise
-        #: Whether a stop had been requested before this launch began.
-        self.stop_found = bool(ledger.bank and ledger.bank.clear_stop())
         if ledger.bank:
             weakref.finalize(self, ledger.close)
 
@@ -207,18 +204,12 @@ class Engine:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def give_back(self, number: int, *, folder: str = "", elapsed: float = 0.0) -> None:
+    def give_back(self, number: int) -> None:
         """Take a trial back with no row and no budget. Its point is first in line again."""
-        self.note_attempt(number, folder=folder, elapsed=elapsed)
         job = self._pending.pop(number)
-        job.earlier = self.ledger.contents.unfinished[number]
         if self.ledger.bank:
             self.ledger.bank.paused(job.x.tobytes())
         self.ready.appendleft(job)
-
-    def note_attempt(self, number: int, *, folder: str, elapsed: float) -> None:
-        """Journal where a pending trial runs, and for how many seconds it has in all."""
-        self.ledger.attempt(self.ledger.contents.unfinished[number]._replace(folder=folder, elapsed=elapsed))
 
     def take_up(self) -> None:
         """Put the trials that earlier launches left unfinished first in line, if they suit this problem."""
@@ -226,11 +217,11 @@ class Engine:
             x = np.array(attempt.x)
             if self.problem.locate(x[None])[2][0] and self.ledger.find(self.ledger.key(x), attempt.seed) is None:
                 self.ready.append(job := self._unrequested(x, attempt.origin, attempt.run, attempt.seed))
-                job.earlier = self.ledger.contents.unfinished[attempt.id] = attempt
+                job.number, self.ledger.contents.unfinished[attempt.id] = attempt.id, attempt
         self._unfinished = []
 
-    def withdraw(self, rows: list[int]) -> list[Trial]:
-        """Exclude failed rows that were the machine's fault, and issue their points again."""
+    def withdraw(self, rows: list[int]) -> None:
+        """Exclude failed rows that were the machine's fault, and put their points first in line."""
         history, rows = self.history, [int(row) for row in rows]
         self.ledger.withdraw(rows)
         self._exhausted = False
@@ -238,7 +229,7 @@ class Engine:
             self._unrequested(history.x[row].copy(), history._texts["origin"][row], history.run[row], history.seed[row])
             for row in rows
         ]
-        return [self.issue(job) for job in jobs]
+        self.ready.extendleft(reversed(jobs))
 
     def _unrequested(self, x: Array, origin: str, run: int, seed: int) -> _Job:
         """A job that the search has not asked for. If it does, its request joins the job."""
@@ -246,10 +237,6 @@ class Engine:
         if identity in self._jobs or self.ledger.find(*identity) is not None:
             return _Job(x, None, [], origin, run, seed)
         return self._jobs.setdefault(identity, _Job(x, identity, [], origin, run, seed))
-
-    def earlier(self, number: int) -> Attempt | None:
-        """The attempt at a pending trial's point that was cut short, if there was one."""
-        return self._pending[number].earlier
 
     def blame(self, numbers: list[int]) -> None:
         """Give these pending trials a strike, as if the launch had died: their workers did."""
@@ -274,7 +261,7 @@ class Engine:
         """Why the search has ended, if it has. Trials may still be out."""
         ledger, points = self.ledger, self.ledger.points
         spent = ledger.counted >= self._budget
-        ended = self._exhausted or self.search.finished
+        ended = self._exhausted or (self.search.finished and all(job.requests for job in self.ready))
         if ledger.failures and points.best is None and not ledger.successes:
             if not self._pending and (spent or ended or ledger.failures >= EARLY_FAILURES):
                 return Stop.FAILURES
@@ -346,7 +333,7 @@ class Engine:
         if not self._spare_seeds:
             self._spare_seeds = self._seeds.integers(SEED_LIMIT, size=256).tolist()
         job.seed, job.asked = self._spare_seeds.pop() if job.seed is None else int(job.seed), time.time()
-        number = self.ledger.begin(job.x, job.seed, job.origin, job.run, job.asked, job.earlier)
+        job.number = number = self.ledger.begin(job.x, job.seed, job.origin, job.run, job.number)
         self._pending[number] = job
         return Trial(number, self.problem.variables.present(job.x), job.seed)
 
@@ -396,8 +383,6 @@ class Engine:
             try:
                 self._save_search()
                 self.history.launches[-1].update(end=time.time(), stop=stop.name.lower())
-                if self.ledger.bank:
-                    self.ledger.bank.clear_stop()
             finally:
                 self.ledger.close()
                 self.search.close()

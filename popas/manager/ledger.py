@@ -127,19 +127,14 @@ class Ledger:
         if self.bank:
             self.bank.note(*keys, keep=keep)
 
-    def begin(self, x: Array, seed: int, origin: str, run: int, start: float, earlier: Attempt | None) -> int:
-        """Note a trial as it is issued, and give it an id that none on this bank has had."""
+    def begin(self, x: Array, seed: int, origin: str, run: int, number: int | None) -> int:
+        """Note a trial as it is issued, and give a new one an id that none on this bank has had."""
         contents = self.contents
-        attempt = earlier or Attempt(contents.next_id, self.launch, seed, int(run), start, 0.0, x.tolist(), origin, "")
+        attempt = Attempt(contents.next_id if number is None else number, seed, int(run), x.tolist(), origin)
         if self.bank:
             self.bank.started(x.tobytes(), attempt)
         contents.attempt(attempt)
         return attempt.id
-
-    def attempt(self, attempt: Attempt) -> None:
-        if self.bank:
-            self.bank.update(attempt)
-        self.contents.attempt(attempt)
 
     def withdraw(self, rows: list[int]) -> None:
         """Exclude failed rows in the middle of a launch."""

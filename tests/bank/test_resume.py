@@ -80,6 +80,6 @@ def test_a_link_and_its_target_are_one_bank(bank):
 def test_replicates_that_die_together_are_one_strike(bank):
     opened = popas.bank.Bank(bank, popas.Optimizer(**SAMPLE).history)
     for number in range(8):
-        opened.started(np.zeros(2).tobytes(), Attempt(number, 0, 0, -1, 0.0, 0.0, [0.0, 0.0], "sample", ""))
+        opened.started(np.zeros(2).tobytes(), Attempt(number, 0, -1, [0.0, 0.0], "sample"))
     assert list(popas.bank.reader.load(bank).contents.strikes.values()) == [1]
     opened.close()
