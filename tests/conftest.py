@@ -17,7 +17,9 @@ def outside_any_job(tmp_path, monkeypatch):
     """Each test runs in its own folder, and sees no scheduler or GPU that it has not set up itself."""
     monkeypatch.chdir(tmp_path)
     for name in list(os.environ):
-        if name.startswith(("SLURM", "PBS_", "NCPUS", *GPU_VARIABLES)):
+        if name.startswith(
+            ("SLURM", "PBS_", "NCPUS", "LSB_", "SGE_", "PE_HOSTFILE", "FLUX_", "POPAS_", *GPU_VARIABLES)
+        ):
             monkeypatch.delenv(name)
 
 

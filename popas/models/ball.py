@@ -13,21 +13,21 @@ FACES = 40
 
 
 @dataclass(frozen=True)
-class Walls:
+class Halfspaces:
     """rows @ s <= limits, with unit rows and limits >= 0, so that s = 0 is feasible."""
 
     rows: Array
     limits: Array
 
     @classmethod
-    def within_reach(cls, rows: Array, limits: Array) -> "Walls":
+    def within_reach(cls, rows: Array, limits: Array) -> "Halfspaces":
         """Those of any constraints that cut the unit ball."""
         norms = np.sqrt((rows * rows).sum(axis=1))
         near = (limits < norms) & (norms > 0)
         return cls(rows[near] / norms[near, None], np.maximum(limits[near], 0.0) / norms[near])
 
-    def beside(self, other: "Walls") -> "Walls":
-        return Walls(np.vstack([self.rows, other.rows]), np.r_[self.limits, other.limits])
+    def joined(self, other: "Halfspaces") -> "Halfspaces":
+        return Halfspaces(np.vstack([self.rows, other.rows]), np.r_[self.limits, other.limits])
 
     def allow(self, s: Array) -> bool:
         return bool((self.rows @ s <= self.limits + ACTIVE * 1e-2).all())
@@ -57,15 +57,15 @@ def solve_ball(g: Array, h: Array, radius: float = 1.0) -> tuple[Array, float]:
     return vectors @ s * (-radius / max(1.0, length)), (floor + shift) * size
 
 
-def solve_walled(g: Array, h: Array, walls: Walls) -> Array:
-    """A minimiser of g·s + ½ s·Hs over the unit ball within the walls; the global one if H is convex.
+def solve_constrained(g: Array, h: Array, halfspaces: Halfspaces) -> Array:
+    """A minimiser of g·s + ½ s·Hs over the unit ball within the half-spaces; the global one if H is convex.
 
-    An active-set method, started from a convex program, which guesses many active walls at once.
+    An active-set method, started from a convex program, which guesses many active constraints at once.
     """
     s, multiplier = solve_ball(g, h)
-    if walls.allow(s):
+    if halfspaces.allow(s):
         return s
-    rows, limits, n = walls.rows, walls.limits, len(g)
+    rows, limits, n = halfspaces.rows, halfspaces.limits, len(g)
     size = max(np.abs(g).max(), np.abs(h).max())
     g, h, one = g / size, h / size, np.ones(n)
     guess = solve_qp(h + (1.01 * multiplier / size + 1e-9) * np.eye(n), g, -one, one, rows, limits)
@@ -86,10 +86,10 @@ def solve_walled(g: Array, h: Array, walls: Walls) -> Array:
             continue
         if not working.any():
             break
-        pull = np.linalg.lstsq(rows[working].T, -(g + h @ s + multiplier * s), rcond=None)[0]
-        if pull.min() >= -1e-12:
+        duals = np.linalg.lstsq(rows[working].T, -(g + h @ s + multiplier * s), rcond=None)[0]
+        if duals.min() >= -1e-12:
             break
-        working[np.flatnonzero(working)[pull.argmin()]] = False
+        working[np.flatnonzero(working)[duals.argmin()]] = False
     return best
 
 

@@ -4,14 +4,14 @@ import clarabel
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from popas.models.ball import Walls
+from popas.models.ball import Halfspaces
 from popas.problem.arrays import Array
 
 PRECISION = 1e-10
 
 
 def solve_hinges(
-    g: Array, h: Array, slopes: Array, levels: Array, group: Array, walls: Walls
+    g: Array, h: Array, slopes: Array, levels: Array, group: Array, halfspaces: Halfspaces
 ) -> tuple[Array, Array] | None:
     """Minimise g·s + ½ s·Hs + Σ over groups of max (levels + slopes @ s), for positive semidefinite H.
 
@@ -33,8 +33,8 @@ def solve_hinges(
     # Each contested group gets a variable t >= its pieces, shifted and scaled to be of order 1.
     unit = steepest[group[kinked]]
     top = np.maximum.reduceat(levels, firsts)[group[kinked]]
-    dense = np.vstack([slopes[kinked] / unit[:, None], walls.rows, np.zeros(n), -np.eye(n)])
-    limits = np.concatenate([(top - levels[kinked]) / unit, walls.limits, [1.0], np.zeros(n)])
+    dense = np.vstack([slopes[kinked] / unit[:, None], halfspaces.rows, np.zeros(n), -np.eye(n)])
+    limits = np.concatenate([(top - levels[kinked]) / unit, halfspaces.limits, [1.0], np.zeros(n)])
     pieces, height, width = len(unit), len(dense), n + int(contested.sum())
     matrix = csc_matrix(
         (

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from popas.models.ball import Walls, solve_walled
+from popas.models.ball import Halfspaces, solve_constrained
 from popas.models.model import Model
 from popas.problem.arrays import Array
 
@@ -50,13 +50,13 @@ class Squares:
         return 2 * r[: self.count] @ jacobian, 2 * (jacobian.T @ jacobian + self.model.hessian(s, r))
 
 
-def descend(function: Smooth, walls: Walls, steps: int = NEWTON_STEPS) -> Array:
+def descend(function: Smooth, halfspaces: Halfspaces, steps: int = NEWTON_STEPS) -> Array:
     """Newton's method from 0: minimise each expansion over the whole region, and back off until f falls."""
-    s = np.zeros(walls.rows.shape[1])
+    s = np.zeros(halfspaces.rows.shape[1])
     first = value = function.value(s)
     for _ in range(steps):
         gradient, hessian = function.expand(s)
-        move = solve_walled(gradient - hessian @ s, hessian, walls) - s
+        move = solve_constrained(gradient - hessian @ s, hessian, halfspaces) - s
         if steps == 1:
             return move
         lower = function.value(s + move)
@@ -64,7 +64,7 @@ def descend(function: Smooth, walls: Walls, steps: int = NEWTON_STEPS) -> Array:
             spectrum, vectors = np.linalg.eigh(hessian)
             if spectrum[0] < 0:  # it leapt along negative curvature, and need not even point downhill
                 hessian = (vectors * np.abs(spectrum)) @ vectors.T
-                move = solve_walled(gradient - hessian @ s, hessian, walls) - s
+                move = solve_constrained(gradient - hessian @ s, hessian, halfspaces) - s
             for _ in range(12):
                 if (lower := function.value(s + move)) < value:
                     break

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popas.models.ball import Walls
+from popas.models.ball import Halfspaces
 from popas.models.hinges import solve_hinges
 from popas.models.model import Model
 from popas.models.quadratic import Quadratic
@@ -19,7 +19,7 @@ ELASTIC = 1e3
 
 
 @dataclass(frozen=True)
-class Solution:
+class Minimizer:
     s: Array
     #: Of the Lagrangian at s = 0.
     hessian: Array
@@ -54,23 +54,25 @@ class Subproblem:
     def constraints(self, s: Array) -> Array:
         return self.model.values(s)[self._constraints]
 
-    def solve(self, walls: Walls, margin: Array | float = 0.0) -> Solution:
+    def solve(self, halfspaces: Halfspaces, margin: Array | float = 0.0) -> Minimizer:
         """`margin` is how far inside the inequalities to stay."""
         origin = np.zeros(self.model.shape[1])
         gradient, hessian = self.expand(origin)
         margin = np.where(self.equality, 0.0, margin)
         if not self.kinked:
-            s = descend(self, walls, 1) if self._exact else descend(self, walls)
+            s = descend(self, halfspaces, 1) if self._exact else descend(self, halfspaces)
             if not len(self.equality) or not excess(self.constraints(s) + margin, self.equality).any():
-                return Solution(s, hessian, np.zeros(len(self.equality)))
-        return _Sequential(self, walls, margin, gradient, hessian).solve()
+                return Minimizer(s, hessian, np.zeros(len(self.equality)))
+        return _SequentialConvex(self, halfspaces, margin, gradient, hessian).solve()
 
 
-class _Sequential:
+class _SequentialConvex:
     """Sequential convex programming. Kinks and constraints are linearised, and their curvature goes into H."""
 
-    def __init__(self, problem: Subproblem, walls: Walls, margin: Array, gradient: Array, hessian: Array) -> None:
-        self.problem, self.walls, self.hessian = problem, walls, hessian
+    def __init__(
+        self, problem: Subproblem, halfspaces: Halfspaces, margin: Array, gradient: Array, hessian: Array
+    ) -> None:
+        self.problem, self.halfspaces, self.hessian = problem, halfspaces, hessian
         model, count, first = problem.model, problem.count, problem._constraints.start
         self.s = np.zeros(model.shape[1])
         self.shift = np.r_[np.zeros(first), margin]
@@ -98,7 +100,7 @@ class _Sequential:
         """With the components linear, of the given slope, and exact `at` a point."""
         levels = self.problem.model.values(at) + self.shift - jacobian @ at
         slopes = self.sign[:, None] * jacobian[self.component]
-        return solve_hinges(g - h @ self.s, h, slopes, self.sign * levels[self.component], self.group, self.walls)
+        return solve_hinges(g - h @ self.s, h, slopes, self.sign * levels[self.component], self.group, self.halfspaces)
 
     def _advance(self) -> float:
         """One step, and what it gained."""
@@ -126,7 +128,7 @@ class _Sequential:
         self.s = target
         return before - after
 
-    def solve(self) -> Solution:
+    def solve(self) -> Minimizer:
         problem, origin = self.problem, np.zeros(len(self.s))
         for step in range(SQP_STEPS):
             gain = self._advance()
@@ -138,4 +140,4 @@ class _Sequential:
             hessian = jacobian.T @ (jacobian / (np.abs(jacobian).max() or 1.0))
         else:
             hessian = self.hessian + problem.model.hessian(origin, self.duals)
-        return Solution(self.s, hessian, np.abs(self.duals[problem._constraints]))
+        return Minimizer(self.s, hessian, np.abs(self.duals[problem._constraints]))

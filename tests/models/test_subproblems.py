@@ -3,17 +3,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from popas.models.ball import Walls, solve_ball, solve_walled
+from popas.models.ball import Halfspaces, solve_ball, solve_constrained
 from popas.models.quadratic import Quadratic
 from popas.models.subproblem import Subproblem
 
 SEEDS = st.integers(0, 10**6)
 
 
-def in_ball(rng, n, walls):
+def in_ball(rng, n, halfspaces):
     s = rng.normal(size=(4000, n))
     s *= np.minimum(1.0, 1.3 * rng.random((4000, 1))) / np.linalg.norm(s, axis=1, keepdims=True)
-    return s[(s @ walls.rows.T <= walls.limits).all(axis=1)]
+    return s[(s @ halfspaces.rows.T <= halfspaces.limits).all(axis=1)]
 
 
 @given(SEEDS, st.integers(1, 6), st.booleans())
@@ -34,11 +34,11 @@ def test_the_ball_solution_meets_the_conditions_for_a_global_minimum(seed, n, ha
 def test_no_feasible_point_beats_the_walled_solution_of_a_convex_model(seed, n):
     rng = np.random.default_rng(seed)
     root, g = rng.normal(size=(n, n)), 3 * rng.normal(size=n)
-    walls = Walls.within_reach(rng.normal(size=(3, n)), rng.choice([0.0, 0.3], 3))
+    halfspaces = Halfspaces.within_reach(rng.normal(size=(3, n)), rng.choice([0.0, 0.3], 3))
     model = Quadratic(np.zeros(1), g[None], (root @ root.T)[None])
-    s = solve_walled(g, model.h[0], walls)
-    assert (walls.rows @ s <= walls.limits + 1e-9).all()
-    assert model.values(s)[0] <= model.values(in_ball(rng, n, walls)).min(initial=0.0) + 1e-9
+    s = solve_constrained(g, model.h[0], halfspaces)
+    assert (halfspaces.rows @ s <= halfspaces.limits + 1e-9).all()
+    assert model.values(s)[0] <= model.values(in_ball(rng, n, halfspaces)).min(initial=0.0) + 1e-9
 
 
 @given(SEEDS, st.sampled_from(["abs", "max", "squares"]))
@@ -47,7 +47,7 @@ def test_no_feasible_point_beats_the_structured_solution(seed, kind):
     h = np.zeros((6, 2, 2))
     h[5] = np.eye(2)
     model = Quadratic(np.r_[rng.normal(size=5), -0.2], rng.normal(size=(6, 2)), h)
-    problem, walls = Subproblem(kind, model, 5, np.array([False])), Walls(np.eye(2)[:1], np.array([0.4]))
-    s, rivals = problem.solve(walls).s, in_ball(rng, 2, walls)[:400]
+    problem, halfspaces = Subproblem(kind, model, 5, np.array([False])), Halfspaces(np.eye(2)[:1], np.array([0.4]))
+    s, rivals = problem.solve(halfspaces).s, in_ball(rng, 2, halfspaces)[:400]
     assert problem.constraints(s)[0] < 1e-3
     assert problem.value(s) <= min(problem.value(r) for r in rivals if problem.constraints(r)[0] <= 0) + 0.01

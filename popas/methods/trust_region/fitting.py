@@ -5,35 +5,29 @@ from typing import Protocol
 import numpy as np
 
 from popas.methods.protocol import Context
-from popas.methods.trust_region.nearby import Nearby
-from popas.methods.trust_region.region import Region, Shape
+from popas.methods.trust_region import constants as tuned
+from popas.methods.trust_region.interpolation import InterpolationSet
+from popas.methods.trust_region.region import Ellipsoid, Region
 from popas.models.model import Model, Stack
 from popas.models.quadratic import Slopes, curvature, fit_quadratic
 from popas.models.radial import fit_radial, rounding_metric
 from popas.problem.arrays import Array
 
-# More residuals than this, and than there are points, are rotated into the few that the points tell apart.
-MANY_RESIDUALS = 200
-# A prior that expects changes this many times larger than any seen came from a glitch.
-STALE = 1e4
-# The reported Jacobian is fitted at no smaller radius, and with no less relative noise, than these.
-JACOBIAN_RADIUS, JACOBIAN_NOISE = 1e-3, 1e-12
-
 
 class Fitter(Protocol):
-    def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
+    def fit(self, context: Context, sample: InterpolationSet, region: Region, noise: Array | None) -> Model:
         """`noise` is the standard deviation of f at each nearby row."""
 
     def forget(self) -> None:
         """Drop what earlier fits have left."""
 
 
-def components(context: Context, nearby: Nearby) -> tuple[Array, Array | None]:
+def components(context: Context, sample: InterpolationSet) -> tuple[Array, Array | None]:
     """The objective's components y at the nearby rows, and their known derivatives at the nearest of them."""
     points, known = context.points, len(context.form.partials)
-    y = points.y[nearby.rows]
-    dy = points.dy[nearby.rows[: max(2, 2 * len(y) // known)]].transpose(0, 2, 1) if known else None
-    if context.form.kind != "squares" or y.shape[1] <= max(MANY_RESIDUALS, len(y) * (1 + known)):
+    y = points.y[sample.rows]
+    dy = points.dy[sample.rows[: max(2, 2 * len(y) // known)]].transpose(0, 2, 1) if known else None
+    if context.form.kind != "squares" or y.shape[1] <= max(tuned.MANY_RESIDUALS, len(y) * (1 + known)):
         return y, dy
     # Every model is a combination of these vectors, so a sum of squares needs only their inner products.
     vectors = np.vstack([y[:1], y[1:] - y[0], *([] if dy is None else dy)])
@@ -48,23 +42,23 @@ class QuadraticFitter:
     def __init__(self) -> None:
         self._priors: dict[str, Array] = {}
 
-    def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
+    def fit(self, context: Context, sample: InterpolationSet, region: Region, noise: Array | None) -> Model:
         points = context.points
-        (y, dy), c = components(context, nearby), points.c[nearby.rows]
+        (y, dy), c = components(context, sample), points.c[sample.rows]
         if y.shape[1] != points.y.shape[1]:
             self._priors.clear()  # the residuals were rotated, and differently each time
         if dy is None and noise is None:
-            return self._fit("all", nearby.s, np.hstack([y, c]) if c.size else y, region)
+            return self._fit("all", sample.s, np.hstack([y, c]) if c.size else y, region)
         slopes = None
         if dy is not None:
             directions = region.inverse[:, context.form.partials].T
             lengths = np.linalg.norm(directions, axis=1)[:, None]
-            slopes = Slopes(nearby.s[: len(dy)], directions / lengths, dy / lengths)
-        y_noise, c_noise = (None, None) if noise is None else _component_noise(context, nearby, noise)
-        parts = [self._fit("y", nearby.s, y, region, y_noise, slopes)]
+            slopes = Slopes(sample.s[: len(dy)], directions / lengths, dy / lengths)
+        y_noise, c_noise = (None, None) if noise is None else _component_noise(context, sample, noise)
+        parts = [self._fit("y", sample.s, y, region, y_noise, slopes)]
         if c.size:
-            parts.append(self._fit("c", nearby.s, c, region, c_noise))
-        return parts[0] if len(parts) == 1 else Stack(parts, nearby.s.shape[1])
+            parts.append(self._fit("c", sample.s, c, region, c_noise))
+        return parts[0] if len(parts) == 1 else Stack(parts, sample.s.shape[1])
 
     def forget(self) -> None:
         self._priors.clear()
@@ -75,7 +69,7 @@ class QuadraticFitter:
         prior = self._priors.get(key)
         if prior is not None and len(prior) == y.shape[1]:
             prior = region.axes.T @ prior @ region.axes
-            prior[np.abs(curvature(s[-3:], prior)).max(axis=0) > STALE * np.abs(y - y[0]).max(axis=0)] = 0.0
+            prior[np.abs(curvature(s[-3:], prior)).max(axis=0) > tuned.STALE_PRIOR * np.abs(y - y[0]).max(axis=0)] = 0.0
         else:
             prior = None
         model = fit_quadratic(s, y, prior, noise=noise, slopes=slopes)
@@ -84,10 +78,10 @@ class QuadraticFitter:
         return model
 
 
-def _component_noise(context: Context, nearby: Nearby, noise: Array) -> tuple[Array | None, Array | None]:
+def _component_noise(context: Context, sample: InterpolationSet, noise: Array) -> tuple[Array | None, Array | None]:
     """The noise of y and of c at each row: as measured, else what would explain the noise of f."""
     form, count = context.form, context.points.y.shape[1]
-    f = float(context.points.f[nearby.rows[0]])
+    f = float(context.points.f[sample.rows[0]])
     levels = context.noise.components(f)
     if form.kind == "scalar":
         own: Array | None = noise
@@ -105,27 +99,27 @@ class RadialFitter:
     def __init__(self, kernel: str) -> None:
         self.kernel = kernel
 
-    def fit(self, context: Context, nearby: Nearby, region: Region, noise: Array | None) -> Model:
-        y, c = components(context, nearby)[0], context.points.c[nearby.rows]
-        metric = rounding_metric(nearby.s, context.points.f[nearby.rows]) if context.form.kind == "scalar" else None
+    def fit(self, context: Context, sample: InterpolationSet, region: Region, noise: Array | None) -> Model:
+        y, c = components(context, sample)[0], context.points.c[sample.rows]
+        metric = rounding_metric(sample.s, context.points.f[sample.rows]) if context.form.kind == "scalar" else None
         if noise is None:
-            return fit_radial(nearby.s, np.hstack([y, c]), self.kernel, metric=metric)
-        blocks = zip((y, c), _component_noise(context, nearby, noise), strict=True)
+            return fit_radial(sample.s, np.hstack([y, c]), self.kernel, metric=metric)
+        blocks = zip((y, c), _component_noise(context, sample, noise), strict=True)
         parts: list[Model] = [
-            fit_radial(nearby.s, each, self.kernel, metric=metric, noise=level) for each, level in blocks if each.size
+            fit_radial(sample.s, each, self.kernel, metric=metric, noise=level) for each, level in blocks if each.size
         ]
-        return Stack(parts, nearby.s.shape[1])
+        return Stack(parts, sample.s.shape[1])
 
     def forget(self) -> None:
         """It remembers nothing."""
 
 
-def jacobian(context: Context, center: int, radius: float, shape: Shape, level: float) -> Array | None:
+def jacobian(context: Context, center: int, radius: float, shape: Ellipsoid, level: float) -> Array | None:
     """Of the components y at a row, in z, if the bank has enough points. No closer than rounding allows."""
-    region = Region.around(context.points.z[center], max(radius, JACOBIAN_RADIUS), shape)
-    nearby = Nearby.gather(context.points, center, region, noisy=True)
-    if len(nearby.rows) + len(context.form.partials) <= context.domain.tangent(region.center).shape[1]:
+    region = Region.around(context.points.z[center], max(radius, tuned.JACOBIAN_RADIUS), shape)
+    sample = InterpolationSet.gather(context.points, center, region, noisy=True)
+    if len(sample.rows) + len(context.form.partials) <= context.domain.tangent(region.center).shape[1]:
         return None
-    noise = np.full(len(nearby.rows), max(level, JACOBIAN_NOISE * context.points.f[center], 1e-100))
-    model = QuadraticFitter().fit(context, nearby, region, noise)
+    noise = np.full(len(sample.rows), max(level, tuned.JACOBIAN_NOISE * context.points.f[center], 1e-100))
+    model = QuadraticFitter().fit(context, sample, region, noise)
     return model.jacobian(np.zeros(len(region.center)))[: model.shape[0] - len(context.form.equality)] @ region.inverse

@@ -1,41 +1,46 @@
-"""The trust-region loop."""
+"""The derivative-free trust-region method of Conn, Scheinberg and Vicente (2009), algorithm 10.1.
+
+It departs from the book in these ways:
+
+- There is no private interpolation set. Each model is fitted to whatever the bank holds near the centre.
+- Poisedness is only asked of the linear part, by an eigenvalue test. Curvature is carried from model to model.
+- The region is an ellipsoid that follows the model's curvature.
+- The criticality step is taken when the step or its gain is negligible, not when the model's gradient is small.
+- Any decrease is accepted, also that of a point which was evaluated for another purpose.
+- Under noise the models regress, and the radius is held where f shows through the noise.
+"""
 
 import math
 from collections import deque
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from popas.methods.protocol import Context, Found, Request
 from popas.methods.run import End, Run
-from popas.methods.trust_region import radius as rules
+from popas.methods.trust_region import constants as tuned
+from popas.methods.trust_region import radius as radius_factor
 from popas.methods.trust_region.fitting import Fitter, jacobian
-from popas.methods.trust_region.geometry import Survey, past_failures
+from popas.methods.trust_region.geometry import Geometry, points_past_failures
+from popas.methods.trust_region.interpolation import InterpolationSet
 from popas.methods.trust_region.merit import Merit
-from popas.methods.trust_region.nearby import WILD, Nearby
-from popas.methods.trust_region.noise import NoiseWatch
-from popas.methods.trust_region.plan import Plan
-from popas.methods.trust_region.region import Region, Shape
+from popas.methods.trust_region.noise import NoiseTracker
+from popas.methods.trust_region.pending import Pending
+from popas.methods.trust_region.region import Ellipsoid, Region
+from popas.methods.trust_region.trial import TrialStep
 from popas.problem.arrays import Array
 
-# A predicted decrease below this share of |f| is rounding error.
-ROUNDING = 4e-16
-# So is one that a move of this share of the tolerance would undo. Without that, flat valleys are walked for ever.
-FLAT = 1e-5
-# A model that sees no way down is checked at SETTLE times the radius, and last at LAST tolerances.
-SETTLE, LAST = 0.01, 30.0
-# A spare point that gains this share of what the step promised makes the step needless to wait for.
-OVERTAKE = 0.25
-# So do this many results a variable, whatever they are.
-STRAGGLER = 2
-# Under noise a point must lead by this many levels to be believed; a step the model chose may trail by TRAIL.
-LUCK, TRAIL = 3.0, 2.0
-# Between steps that noise limits, this many points a variable go to steadying the model.
-PROBES = 0.3
-# Where this share of the radius holds all the points of a fit, a run has been before, and the radius drops to it.
-CROWDED = 0.1
-# Beyond this value, or this distance from its start, the run has run away.
-LOW, FAR = -1e150, 1e13
+
+class Phase(Enum):
+    """What the run does next."""
+
+    INITIAL_SET = auto()  # make the set poised, before the first model
+    STEP = auto()  # fit a model and minimise it; the ratio test follows with the result
+    GEOMETRY = auto()  # after a poor step: improve the set by a point, or if it is poised shrink the radius
+    CRITICALITY = auto()  # make the set poised at the last radius
+    LAST_STEP = auto()  # a step on that set: if it is negligible too, the run has converged
+    EDGE_TEST = auto()  # before ending next to failures, look past them
 
 
 class TrustRegionRun(Run):
@@ -43,280 +48,279 @@ class TrustRegionRun(Run):
         self, context: Context, center: int, radius: float, number: int, tolerance: float, fitter: Fitter, merit: Merit
     ) -> None:
         super().__init__(context, center, radius, number)
+        n = context.domain.n
         self.tolerance, self.fitter, self.merit = tolerance, fitter, merit
-        self.shape, self.noise = Shape(context.domain.n), NoiseWatch(context)
+        self.shape, self.noise, self.pending = Ellipsoid(n), NoiseTracker(context), Pending(n)
+        self.phase = Phase.INITIAL_SET
+        self.trial: TrialStep | None = None
         self._first_radius, self._first_center = radius, center
-        self._plan: Plan | None = None
-        self._out: list[Request] = []
-        self._mirrored: set[Request] = set()
-        #: The one result that it awaits, and how many others have come in since it went out.
-        self._lead: Request | None = None
-        self._overtaken = 0
-        #: Points under way that it awaits instead, to complete the geometry.
-        self._gaps: list[Request] = []
-        self._geometry: deque[int] = deque(maxlen=context.domain.n)  # the latest rows bought for the model's sake
-        self._measuring = False
-        #: Set when the geometry must be checked: what the radius is multiplied by if it proves sound.
-        self._doubt: float | None = 1.0
-        self._bought = self._probes = self._streak = 0
-        self._checked = self._trusted = False
-        #: How it is about to end, and the points that must first show that it is not merely held up by failures.
-        self._ending: tuple[End, list[Array]] | None = None
+        #: What the geometry step multiplies the radius by if the set is poised, and how often in a row it has.
+        self._shrink, self._shrinks = 1.0, 0
+        #: The latest geometry points, and how many there were since the last model.
+        self._geometry_rows: deque[int] = deque(maxlen=n)
+        self._geometry_count = 0
+        #: Whether the last step went to the model's own minimiser, and gained about what it predicted.
+        self._model_agrees = False
+        #: For the edge test: how the run is about to end, and the points left to try.
+        self._ending = End.CONVERGED
+        self._edge_points: list[Array] = []
+
+    # One iteration: `propose` gives its points, and `observe` takes their results.
 
     def propose(self, count: int) -> list[Request]:
-        survey, seen = None, None
-        while count and not (self.end or self._waiting):
-            if self._ending:
-                return [self._await(self._issue(self._ending[1].pop(0), "geometry"))]
-            if survey is None or seen != (self.center, self.radius, self.shape):
-                survey = self._survey()
+        requests: list[Request] = []
+        geometry, seen = None, None
+        while count and not (requests or self.end or self.pending.blocking or self.noise.awaiting_measurement):
+            if self.phase is Phase.EDGE_TEST:
+                return [self._request(self._edge_points.pop(0), "geometry", awaited=True)]
+            if geometry is None or seen != (self.center, self.radius, self.shape):
+                geometry = self._gather()
                 seen = self.center, self.radius, self.shape
-            requests = self._step(survey) if self._doubt is None else self._check(survey, count, self._doubt)
-            if requests:
-                return requests
-        return []
+            if self.phase in (Phase.STEP, Phase.LAST_STEP):
+                requests = self._step(geometry)
+            else:
+                requests = self._geometry_step(geometry, count)
+        return requests
 
-    @property
-    def _waiting(self) -> bool:
-        return bool(self._lead or self._gaps or (self._measuring and self.context.noise.wanted))
+    def observe(self, request: Request, row: int) -> None:
+        awaited, value = self.pending.awaited, float(self.merit.of(row))
+        trial = request.tag if request.origin == "step" else None
+        self.pending.remove(request)
+        if request.origin == "geometry":
+            self._geometry_rows.append(row)
+        self.noise.observed(row, request.tag.base if request.replicate else None)
+        if self.end:
+            return
+        if self.phase is Phase.EDGE_TEST:
+            if request is awaited:
+                self._edge_test(row)
+            return
+        if awaited and request is not awaited and self._replaces(awaited, value):
+            trial = self.trial
+            self.pending.stop_waiting()
+        if trial and (trial is self.trial or (trial.base, trial.radius) == (self.center, self.radius)):
+            self._ratio_test(trial, row, value)
+        self._accept(trial, row, value)
 
-    def _survey(self) -> Survey:
-        """Look around, after moving to the best point within the region."""
+    # The phases
+
+    def _step(self, geometry: Geometry) -> list[Request]:
+        """Minimise a new model over the region."""
+        if self.noise.wants_regression_point() and (z := geometry.regression_point()) is not None:
+            return [self._request(z, "geometry", awaited=True)]
+        trial = self._fit(geometry)
+        region, negligible = trial.region, self._negligible(trial)
+        if self.merit.revise(self.center, trial.length * self.radius, negligible or trial.noise_limited):
+            return []
+        if trial.noise_limited:
+            if self.noise.exhausted(trial):
+                self._terminate(End.NOISE)
+                return []
+            widest = max(self.radius, 5 * self._first_radius)
+            self.radius = min(self.radius * radius_factor.under_noise(trial), widest)
+            self.noise.schedule_regression_points()
+            if negligible or self.noise.worth_replicating(trial):
+                request = self._request(region.center, "replicate", trial, awaited=True)
+                request.replicate = self.noise.random
+                return [request]
+        elif negligible:
+            self._criticality_step()
+            return []
+        self.phase = Phase.STEP
+        self.shape.learn(region.inverse.T @ trial.step.hessian @ region.inverse)
+        return [self._request(region.point(trial.step.s, self.context.domain), "step", trial, awaited=True)]
+
+    def _ratio_test(self, trial: TrialStep, row: int, value: float) -> None:
+        """Update the radius by the ratio of the actual decrease to the predicted one."""
+        s = trial.region.offsets(self.context.points.z[row])
+        length, error = math.sqrt(s @ s), trial.step.predicted - self._decrease(trial, value)
+        ratio = 1 - error / trial.step.predicted
+        self._model_agrees = abs(ratio - 1) < 1 - tuned.ETA_GOOD and trial.interior
+        if value == math.inf or (trial.noise_limited and error > tuned.OUTLIER * trial.level):
+            self._resize(tuned.SHRINK_AFTER_FAILURE if trial.noise_limited else radius_factor.after_failure(length))
+            return
+        self.merit.learn(trial.model, trial.region, s, row)
+        within_noise = error < (tuned.NOISE_ERROR_LIMIT if trial.below_noise else tuned.NOISE_ERROR) * trial.level
+        if ratio >= tuned.ETA_POOR or within_noise:
+            self._shrinks = 0
+            if not (within_noise and trial.noise_limited):
+                self._resize(radius_factor.after_success(ratio, length))
+        else:
+            self.phase = Phase.GEOMETRY
+            self._shrink = radius_factor.after_poor_step(length, error, trial.level, self._shrinks)
+            self.noise.note_poor_step(
+                self.center, self.radius, length * trial.radius, error - trial.step.predicted, error
+            )
+
+    def _accept(self, trial: TrialStep | None, row: int, value: float) -> None:
+        """Move the centre to a better point. Under noise, a step is compared with the model's value at the centre."""
+        if trial and trial.level and trial.base == self.center:
+            accepted = value < trial.step.start + tuned.STEP_ALLOWANCE * trial.level * trial.noise_limited
+        else:
+            accepted = self._improves(row)
+        if accepted:
+            self.center, z = row, self.context.points.z
+            if value < tuned.LOWEST or np.abs(z[row] - z[self._first_center]).max() > tuned.FARTHEST:
+                self.end = End.UNBOUNDED
+
+    def _geometry_step(self, geometry: Geometry, count: int) -> list[Request]:
+        """Add points along the directions that the set leaves out. If there are none, the radius was at fault."""
+        trial, measured = self.trial, self.noise.take_measurement()
+        shrink = self._shrink if self.phase is Phase.GEOMETRY else 1.0
+        if shrink < 1 and self.noise.discover(geometry.sample, self.radius):
+            self._restart_under_noise()
+            return []
+        points: list[Array] | None = []
+        if self._geometry_count <= tuned.GEOMETRY_LIMIT * (self.context.domain.n + 1):
+            toward = None if trial is None else trial.region.axes @ trial.step.s
+            points = geometry.improve(count, [request.z for request in self.pending.requests], toward)
+        if points is None:
+            self.pending.awaiting_any = True
+            return []
+        requests = [self._request(z, "geometry") for z in points]
+        self._geometry_count += len(requests)
+        if not requests:
+            self.phase = Phase.LAST_STEP if self.phase is Phase.CRITICALITY else Phase.STEP
+            if not (measured and trial and trial.step.predicted < self.noise.level(self.center)):
+                self._shrinks += shrink < 1
+                self._resize(shrink)
+        elif self.phase is Phase.GEOMETRY:  # one point, then another try
+            self.phase = Phase.STEP
+            self.pending.wait_for(requests[0])
+        return requests
+
+    def _criticality_step(self) -> None:
+        """The model sees no way down. Check that at a smaller radius, until there is none left."""
+        last = tuned.LAST_RADIUS * self._resolution / self.shape.longest
+        if self.phase is Phase.LAST_STEP and self.radius <= 1.01 * last:
+            self._terminate(End.CONVERGED)
+            return
+        self.radius, self._shrink = min(self.radius, max(last, tuned.CRITICALITY_SHRINK * self.radius)), 1.0
+        self.phase = Phase.CRITICALITY if self.radius <= 1.01 * last else Phase.GEOMETRY
+
+    def _terminate(self, end: End) -> None:
+        trial = self.trial
+        if self.merit.revise(self.center, self.radius, True):
+            self.radius = max(self.radius, tuned.LAST_RADIUS**2 * self._resolution)
+        elif self.context.points.violation[self.center] > 0 and end is End.CONVERGED:
+            self.end = End.INFEASIBLE
+        elif trial and (beyond := points_past_failures(trial, self.merit, self._gather(), self._first_radius)):
+            self.phase, self._ending, self._edge_points = Phase.EDGE_TEST, end, beyond
+            self.pending.stop_waiting()
+        else:
+            self.end = end
+
+    def _edge_test(self, row: int) -> None:
+        """At an edge every point beyond fails. One that works either leads on, or shows a true minimum."""
+        points = self.context.points
+        if self._improves(row):
+            self.radius = float(np.linalg.norm(points.z[row] - points.z[self.center]))
+            self.center, self.phase = row, Phase.STEP
+        elif points.f[row] < np.inf:
+            self.end = self._ending
+        elif not self._edge_points:
+            self.end = End.EDGE
+
+    # Their parts
+
+    def _gather(self) -> Geometry:
+        """The interpolation set, after moving to the best point within the region."""
         points = self.context.points
         for _ in range(3):
             region, level = Region.around(points.z[self.center], self.radius, self.shape), self.noise.level(self.center)
-            nearby = Nearby.gather(points, self.center, region, noisy=level > 0, own=self._geometry)
-            radius, inside = self.radius, nearby.rows[nearby.distance <= 1.01]
+            sample = InterpolationSet.gather(points, self.center, region, noisy=level > 0, own=self._geometry_rows)
+            radius, inside = self.radius, sample.rows[sample.distance <= 1.01]
             best = int(inside[np.argmin(self.merit.of(inside))])
-            if self._better(best, LUCK * level):
+            if self._improves(best):
                 self.center = best
-            elif not level and nearby.filled < CROWDED and radius > self._resolution:
-                self.radius = max(radius * nearby.filled, self._resolution)
+            elif not level and sample.filled < tuned.CROWDED and radius > self._resolution:
+                self.radius = max(radius * sample.filled, self._resolution)
             else:
                 break
         else:
-            self.center, self.radius = int(nearby.rows[0]), radius
-        return Survey.of(self.context, region, nearby)
+            self.center, self.radius = int(sample.rows[0]), radius
+        return Geometry.of(self.context, region, sample)
 
-    def _better(self, row: int, lead: float) -> bool:
-        points = self.context.points
-        if self._plan is None and points.violation[row] > points.violation[self.center]:
-            return False  # no step has yet put a price on violation
-        return row != self.center and bool(self.merit.of(row) < self.merit.of(self.center) - lead)
-
-    def _check(self, survey: Survey, count: int, shrink: float) -> list[Request]:
-        """Before the first step, or after a poor one: is the model at fault, the noise, or the radius?"""
-        plan, measured, self._measuring = self._plan, self._measuring, False
-        if shrink < 1 and self.noise.discover(survey.nearby, self.radius):
-            self._start_over()
-            return []
-        toward = None if plan is None else plan.region.axes @ plan.step.s
-        affordable = self._bought <= 4 * (self.context.domain.n + 1)
-        points = survey.fill_gaps(count, [request.z for request in self._out], toward) if affordable else []
-        if points is None:
-            self._gaps = list(self._out)
-            return []
-        requests = [self._issue(z, "geometry") for z in points]
-        self._bought += len(requests)
-        if not requests:
-            self._doubt = None
-            if not (measured and plan and plan.step.predicted < self.noise.level(self.center)):
-                self._streak += shrink < 1
-                self._resize(shrink)
-        elif plan and not self._checked:  # one point, then another try
-            self._doubt = None
-            self._await(requests[0])
-        return requests
-
-    def _step(self, survey: Survey) -> list[Request]:
-        if self._probes:
-            self._probes -= 1
-            if (z := survey.probe()) is not None:
-                return [self._await(self._issue(z, "geometry"))]
-        plan = self._fit(survey)
-        step, region = plan.step, plan.region
-        negligible = self._negligible(plan)
-        if self.merit.revise(self.center, plan.length * self.radius, negligible or plan.noise_limited):
-            return []
-        if plan.noise_limited:
-            if self.noise.exhausted(plan):
-                self._finish(End.NOISE)
-                return []
-            self.radius = min(self.radius * rules.under_noise(plan), max(self.radius, 5 * self._first_radius))
-            self._probes = math.ceil(PROBES * len(step.s))
-            if negligible or self.noise.worth_replicating(plan):
-                request = self._issue(region.center, "replicate", plan)
-                request.replicate = self.noise.random
-                return [self._await(request)]
-        elif negligible:
-            self._settle()
-            return []
-        self._checked = False
-        self.shape.learn(region.inverse.T @ step.hessian @ region.inverse)
-        return [self._await(self._issue(region.point(step.s, self.context.domain), "step", plan))]
-
-    def _fit(self, survey: Survey) -> Plan:
-        noise = self.noise.levels(survey.nearby.rows)
+    def _fit(self, geometry: Geometry) -> TrialStep:
+        sample, region = geometry.sample, geometry.region
+        noise = self.noise.levels(sample.rows)
         with np.errstate(all="ignore"):
-            model = self.fitter.fit(self.context, survey.nearby, survey.region, noise)
-            step = self.merit.step(self.center, survey.region, model, survey.walls)
-        level, drowned = 0.0 if noise is None else float(noise[0]), self.noise.drowned(survey.nearby, noise)
-        self._plan = Plan(self.center, self.radius, survey.region, model, step, level, drowned)
-        self.noise.fitted(self._plan)
-        self._bought = 0
-        return self._plan
+            model = self.fitter.fit(self.context, sample, region, noise)
+            step = self.merit.step(self.center, region, model, geometry.halfspaces)
+        level = 0.0 if noise is None else float(noise[0])
+        self.trial = TrialStep(self.center, self.radius, region, model, step, level, self.noise.hides_f(sample, noise))
+        self.noise.fitted(self.trial)
+        self._geometry_count = 0
+        return self.trial
 
     @property
     def _resolution(self) -> float:
         return max(self.tolerance, 1e-15 * np.abs(self.context.points.z[self.center]).max())
 
-    def _negligible(self, plan: Plan) -> bool:
+    def _negligible(self, trial: TrialStep) -> bool:
         """Whether the step is shorter than the tolerance, or its gain is lost in the rounding of f or of x."""
-        step, extent = plan.step, self.radius * self.shape.longest
-        lost = ROUNDING * abs(step.start) + np.abs(step.hessian).max() * (FLAT * self._resolution / extent) ** 2
+        step, extent = trial.step, self.radius * self.shape.longest
+        lost = tuned.ROUNDING * abs(step.start)
+        lost += np.abs(step.hessian).max() * (tuned.FLAT * self._resolution / extent) ** 2
         feasible = self.context.points.violation[self.center] == 0  # if not, even a tiny step may be worth taking
-        return (feasible and plan.length * extent < self._resolution) or not step.predicted > lost
+        return (feasible and trial.length * extent < self._resolution) or not step.predicted > lost
 
-    def _settle(self) -> None:
-        """The model sees no way down. Check that at a smaller scale, until there is none left."""
-        last = LAST * self._resolution / self.shape.longest
-        if self._checked and self.radius <= 1.01 * last:
-            self._finish(End.CONVERGED)
-            return
-        self.radius = min(self.radius, max(last, SETTLE * self.radius))
-        self._doubt, self._checked = 1.0, self.radius <= 1.01 * last
+    def _improves(self, row: int) -> bool:
+        points = self.context.points
+        if self.trial is None and points.violation[row] > points.violation[self.center]:
+            return False  # no step has yet put a price on violation
+        margin = tuned.SIGNIFICANCE * self.noise.level(self.center)
+        return row != self.center and bool(self.merit.of(row) < self.merit.of(self.center) - margin)
+
+    def _decrease(self, trial: TrialStep, value: float) -> float:
+        return (trial.step.start if trial.level else float(self.merit.of(trial.base))) - value
 
     def _resize(self, factor: float) -> None:
         self.radius *= factor
         if self.radius * self.shape.longest < self._resolution:
-            self._finish(End.CONVERGED)
+            self._terminate(End.CONVERGED)
 
-    def _start_over(self) -> None:
-        """Noise has come to light. If it matters, go on at a scale where it can be averaged."""
+    def _restart_under_noise(self) -> None:
+        """Noise has come to light. If it matters, go on at a radius where it can be averaged."""
         if not self.noise.patience(self.center):
-            self._finish(End.NOISE)
+            self._terminate(End.NOISE)
             return
-        self.radius, self._doubt, self.shape = self._first_radius / 2, None, Shape(self.context.domain.n)
+        self.radius, self.phase, self.shape = self._first_radius / 2, Phase.STEP, Ellipsoid(self.context.domain.n)
         self.fitter.forget()
 
-    def _finish(self, end: End) -> None:
-        if self.merit.revise(self.center, self.radius, True):
-            self.radius = max(self.radius, LAST**2 * self._resolution)
-        elif self.context.points.violation[self.center] > 0 and end is End.CONVERGED:
-            self.end = End.INFEASIBLE
-        elif self._plan and (beyond := past_failures(self._plan, self.merit, self._survey(), self._first_radius)):
-            self._ending, self._lead, self._gaps = (end, beyond), None, []
-        else:
-            self.end = end
+    def _request(self, z: Array, origin: str, trial: TrialStep | None = None, *, awaited: bool = False) -> Request:
+        return self.pending.add(Request(z, origin, self.number, trial), awaited=awaited)
 
-    def _test_edge(self, end: End, more: bool, row: int) -> None:
-        """At an edge every point beyond fails. One that works either leads on, or shows a true minimum."""
-        points = self.context.points
-        if self._better(row, LUCK * self.noise.level(self.center)):
-            self.radius = float(np.linalg.norm(points.z[row] - points.z[self.center]))
-            self.center, self._ending = row, None
-        elif points.f[row] < np.inf:
-            self.end = end
-        elif not more:
-            self.end = End.EDGE
-
-    def _issue(self, z: Array, origin: str, plan: Plan | None = None) -> Request:
-        self._out.append(Request(z, origin, self.number, plan))
-        return self._out[-1]
-
-    def _await(self, request: Request) -> Request:
-        self._lead, self._overtaken = request, 0
-        return request
+    # Spare workers
 
     def adopt(self, requests: list[Request]) -> bool:
-        self._out += requests
+        self.pending.requests += requests
         return True
 
     def speculate(self, count: int) -> list[Request]:
-        plan, domain = self._plan, self.context.domain
-        if self.end or self._ending:
+        if self.end or self.phase is Phase.EDGE_TEST:
             return []
-        moves = plan.spare_moves(count, self.context.rng) if plan else []
-        requests = [self._issue(plan.region.point(s, domain), "speculation") for s in moves if plan]
-        center = self.context.points.z[self.center]
-        lone = [each for each in self._out if each.origin == "geometry" and each not in self._mirrored]
-        for request in lone[: count - len(requests)]:  # its mirror image would serve too, and may come sooner
-            self._mirrored.add(request)
-            z = domain.project(2 * center - request.z, center)
-            assert z is not None
-            requests.append(self._issue(z, "speculation"))
-        return requests
+        trial, domain, center = self.trial, self.context.domain, self.context.points.z[self.center]
+        points = (
+            [trial.region.point(s, domain) for s in trial.speculative_moves(count, self.context.rng)] if trial else []
+        )
+        mirrored = (domain.project(z, center) for z in self.pending.mirror_images(center, count - len(points)))
+        return [self._request(z, "speculation") for z in (*points, *mirrored) if z is not None]
 
-    def observe(self, request: Request, row: int) -> None:
-        self._out.remove(request)
-        self._mirrored.discard(request)
-        self._gaps = []
-        if request.origin == "geometry":
-            self._geometry.append(row)
-        self.noise.observed(row, request.tag.base if request.replicate else None)
-        if self.end:
-            return
-        if not self._ending:
-            self._advance(request, row)
-        elif request is self._lead:
-            self._lead = None
-            self._test_edge(self._ending[0], bool(self._ending[1]), row)
-
-    def _advance(self, request: Request, row: int) -> None:
-        value = float(self.merit.of(row))
-        overtakes = self._overtakes(request, value)
-        self._overtaken += 1
-        if request is self._lead or overtakes or self._overtaken > STRAGGLER * self.context.domain.n:
-            self._lead = None
-        plan = self._plan if overtakes else request.tag if request.origin == "step" else None
-        if plan and (plan is self._plan or (plan.base, plan.radius) == (self.center, self.radius)):
-            self._judge(plan, row, value)
-        if plan and plan.level and plan.base == self.center:
-            accepted = value < plan.step.start + TRAIL * plan.level * plan.noise_limited
-        else:
-            accepted = self._better(row, LUCK * self.noise.level(self.center))
-        if accepted:
-            self.center, z = row, self.context.points.z
-            if value < LOW or np.abs(z[row] - z[self._first_center]).max() > FAR:
-                self.end = End.UNBOUNDED
-
-    def _overtakes(self, request: Request, value: float) -> bool:
-        """Whether a spare point has done so well that the awaited step is no longer needed."""
-        plan, lead = self._plan, self._lead
-        if plan is None or lead is None or lead.tag is not plan or lead is request or plan.noise_limited:
+    def _replaces(self, awaited: Request, value: float) -> bool:
+        """Whether a speculative point has done so well that it stands in for the awaited step."""
+        trial = self.trial
+        if trial is None or awaited.tag is not trial or trial.noise_limited:
             return False
-        return self._start_of(plan) - value > OVERTAKE * plan.step.predicted
+        return self._decrease(trial, value) > tuned.OVERTAKE * trial.step.predicted
 
-    def _start_of(self, plan: Plan) -> float:
-        return plan.step.start if plan.level else float(self.merit.of(plan.base))
-
-    def _judge(self, plan: Plan, row: int, value: float) -> None:
-        """Set the radius by how the model's prediction turned out."""
-        s = plan.region.offsets(self.context.points.z[row])
-        length, error = math.sqrt(s @ s), plan.step.predicted - (self._start_of(plan) - value)
-        ratio = 1 - error / plan.step.predicted
-        self._trusted = abs(ratio - 1) < 1 - rules.GOOD and plan.interior
-        if value == math.inf or (plan.noise_limited and error > WILD * plan.level):
-            self._resize(rules.AVOID if plan.noise_limited else rules.after_failure(length))
-            return
-        self.merit.learn(plan.model, plan.region, s, row)
-        excused = error < (rules.DOUBTFUL if plan.drowned else rules.EXCUSED) * plan.level
-        if excused and plan.noise_limited:
-            self._streak = 0
-            return
-        if ratio >= rules.POOR or excused:
-            self._streak = 0
-            self._resize(rules.after_success(ratio, length))
-        else:
-            self._doubt = rules.after_poor_step(length, error, plan.level, self._streak)
-            rise = error - plan.step.predicted
-            self._measuring = self.noise.stalled(self.center, self.radius, length * plan.radius, rise, error)
+    # What others ask of a run
 
     def forecast(self) -> tuple[Any, float] | None:
-        plan = self._plan
-        if plan is None or not (self._trusted and plan.interior):
+        trial = self.trial
+        if trial is None or not (self._model_agrees and trial.interior):
             return None
-        return plan.region.center + plan.region.axes @ plan.step.s, plan.step.start - plan.step.predicted
+        return trial.region.center + trial.region.axes @ trial.step.s, trial.step.start - trial.step.predicted
 
     def found(self) -> Found:
         estimate = self.noise.estimate
@@ -340,4 +344,4 @@ class TrustRegionRun(Run):
         later = np.flatnonzero(self.context.points.run == self.number)  # the state may lag behind the rows
         if len(later) and not self.end and not self.noise.estimate:
             best = int(later[np.argmin(self.merit.of(later))])
-            self.center = best if self._better(best, 0.0) else self.center
+            self.center = best if self._improves(best) else self.center

@@ -6,34 +6,18 @@ from typing import Any
 import numpy as np
 
 from popas.methods.protocol import Context
+from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.region import Region
-from popas.methods.trust_region.step import pose
-from popas.models.ball import Walls
+from popas.methods.trust_region.subproblem import pose
+from popas.models.ball import Halfspaces
 from popas.models.model import Model
-from popas.models.subproblem import Solution, Subproblem
+from popas.models.subproblem import Minimizer, Subproblem
 from popas.problem.arrays import Array
 from popas.problem.constraints import excess
 
-# A violation is charged this many times its multiplier; a higher charge fades by FADING at each step.
-SAFETY = 1.5
-FADING = 0.5
-# Even an idle constraint is charged this share of what would balance the objective's slope.
-FLOOR = 0.1
-# An inequality is met within its tolerance, so the best feasible point lies there. Steps may use this share of it.
-SLACK = 0.98
-# But they stay this distance inside, so that rounding cannot carry them out where the tolerance is tiny.
-CLEARANCE = 1e-12
-# Steps aim inside each inequality by MARGIN times the error expected of its model, so that iterates are
-# feasible early; but by no more than MARGIN_CAP of its change over the step, nor at the price of half the gain.
-MARGIN, MARGIN_CAP = 2.0, 0.1
-# The augmented Lagrangian's multipliers move when a step is this short of the radius at their last move.
-INNER = 0.1
-# Its penalty grows tenfold when the violation has not fallen to a quarter; after this many, there is no feasible point.
-STIFFENINGS = 12
-
 
 @dataclass(frozen=True)
-class Step:
+class ModelStep:
     s: Array
     #: The merit that the model gives at the centre, and the decrease it predicts at s.
     start: float
@@ -62,51 +46,55 @@ class Merit:
         points = self.context.points
         value = points.f[rows]
         if len(self.weights):
-            value = value + self._charge(np.nan_to_num(points.c[rows], nan=0.0, posinf=0.0, neginf=0.0))
+            value = value + self._penalty(np.nan_to_num(points.c[rows], nan=0.0, posinf=0.0, neginf=0.0))
         return np.where(points.violation[rows] < np.inf, value, np.inf)
 
     def _excess(self, c: Array) -> Array:
         return excess(c - self._slack, self.context.form.equality)
 
-    def _charge(self, c: Array) -> Array:
+    def _penalty(self, c: Array) -> Array:
         return self._excess(c) @ self.weights
 
-    def step(self, center: int, region: Region, model: Model, walls: Walls) -> Step:
-        problem, walls = pose(self.context, center, region, model, walls)
+    def step(self, center: int, region: Region, model: Model, halfspaces: Halfspaces) -> ModelStep:
+        problem, halfspaces = pose(self.context, center, region, model, halfspaces)
         count, n = len(self.weights), len(region.center)
         form = self.context.form
         slopes = model.jacobian(np.zeros(n))[-count:] if count else np.empty((0, n))
         if count:
-            clearance = CLEARANCE * np.abs(slopes @ region.inverse) @ np.maximum(np.abs(region.center), 1.0)
-            self._slack = (SLACK * form.tolerance - clearance) * ~form.equality
-        solution = problem.solve(walls, _padded(-self._slack, problem))
+            clearance = tuned.CLEARANCE * np.abs(slopes @ region.inverse) @ np.maximum(np.abs(region.center), 1.0)
+            self._slack = (tuned.TOLERANCE_USED * form.tolerance - clearance) * ~form.equality
+        solution = problem.solve(halfspaces, _padded(-self._slack, problem))
         origin = np.zeros(len(solution.s))
         if count:
-            solution = self._keep_inside(problem, walls, solution, region, slopes)
+            solution = self._keep_inside(problem, halfspaces, solution, region, slopes)
             spans = np.linalg.norm(slopes, axis=1) + np.abs(model.values(origin[:n])[-count:])
-            floor = FLOOR * np.linalg.norm(problem.expand(origin)[0]) / np.where(spans > 0, spans, np.inf)
+            floor = tuned.PENALTY_FLOOR * np.linalg.norm(problem.expand(origin)[0]) / np.where(spans > 0, spans, np.inf)
             self.weights = np.maximum(self._weights_for(solution), floor)
         start, end = (self._modelled(problem, s, self.weights) for s in (origin, solution.s))
         f = problem.value(origin) if count else start
-        return Step(solution.s[:n], start, start - end, _eliminate(solution.hessian, n), f)
+        return ModelStep(solution.s[:n], start, start - end, _eliminate(solution.hessian, n), f)
 
-    def _weights_for(self, solution: Solution) -> Array:
-        return np.maximum(SAFETY * solution.multipliers[: len(self.weights)], FADING * self.weights)
+    def _weights_for(self, solution: Minimizer) -> Array:
+        return np.maximum(
+            tuned.PENALTY_FACTOR * solution.multipliers[: len(self.weights)], tuned.PENALTY_DECAY * self.weights
+        )
 
     def _modelled(self, problem: Subproblem, s: Array, weights: Array) -> float:
-        charge = self._excess(problem.constraints(s)[: len(weights)]) @ weights if len(weights) else 0.0
-        return problem.value(s) + float(charge)
+        penalty = self._excess(problem.constraints(s)[: len(weights)]) @ weights if len(weights) else 0.0
+        return problem.value(s) + float(penalty)
 
     def _keep_inside(
-        self, problem: Subproblem, walls: Walls, plain: Solution, region: Region, slopes: Array
-    ) -> Solution:
+        self, problem: Subproblem, halfspaces: Halfspaces, plain: Minimizer, region: Region, slopes: Array
+    ) -> Minimizer:
         length = np.linalg.norm(region.axes @ plain.s[: len(region.center)])
         expected = self._errors * min(1.0, length / self._last_length) ** 2
-        margin = np.minimum(MARGIN * expected, MARGIN_CAP * length * np.abs(slopes @ region.inverse).sum(axis=1))
+        margin = np.minimum(
+            tuned.MARGIN * expected, tuned.MARGIN_LIMIT * length * np.abs(slopes @ region.inverse).sum(axis=1)
+        )
         margin = margin * ~self.context.form.equality
         if not (problem.constraints(plain.s)[: len(margin)] - self._slack + margin > 0)[margin > 0].any():
             return plain
-        inside = problem.solve(walls, _padded(margin - self._slack, problem))
+        inside = problem.solve(halfspaces, _padded(margin - self._slack, problem))
         start, bold, safe = (
             self._modelled(problem, s, self._weights_for(inside)) for s in (0 * plain.s, plain.s, inside.s)
         )
@@ -148,50 +136,50 @@ class Lagrangian(Merit):
         super().__init__(context)
         self.multipliers = np.zeros(len(self.weights))
         self._radius = self._violation = np.inf
-        self._stiffenings = 0
+        self._increases = 0
 
-    def pull(self, c: Array) -> Array:
-        """The charge's derivative, which is also the next estimate of the multipliers."""
-        pull = self.multipliers + self.weights * c
-        return np.where(self.context.form.equality, pull, np.maximum(pull, 0.0))
+    def next_multipliers(self, c: Array) -> Array:
+        """The penalty's derivative, which is also the next estimate of the multipliers."""
+        next_multipliers = self.multipliers + self.weights * c
+        return np.where(self.context.form.equality, next_multipliers, np.maximum(next_multipliers, 0.0))
 
-    def _charge(self, c: Array) -> Array:
+    def _penalty(self, c: Array) -> Array:
         if not self.weights.all():
             return np.zeros(c.shape[:-1])
         active = np.where(self.context.form.equality, c, np.maximum(c, -self.multipliers / self.weights))
         return active @ self.multipliers + 0.5 * active**2 @ self.weights
 
-    def step(self, center: int, region: Region, model: Model, walls: Walls) -> Step:
+    def step(self, center: int, region: Region, model: Model, halfspaces: Halfspaces) -> ModelStep:
         n, count = len(region.center), len(self.weights)
         if not self.weights.all():  # a constraint's change over the region costs as much as f's, ten times over
-            origin, problem = np.zeros(n), pose(self.context, center, region, model, walls)[0]
+            origin, problem = np.zeros(n), pose(self.context, center, region, model, halfspaces)[0]
             probes = np.eye(problem.model.shape[1])[:n]
             change = np.ptp([problem.value(s) for s in (*probes, *-probes)]) or 1.0
             spans = np.linalg.norm(model.jacobian(origin)[-count:], axis=1) + np.abs(model.values(origin)[-count:]) / 10
             self.weights = 10 * change / np.where(spans > 0, spans, 1.0) ** 2
             self._radius = float(np.abs(region.axes).max())
-        charge = _Charge(self, model)
-        problem, walls = pose(self.context, center, region, model, walls, charge)
-        solution = problem.solve(walls)
+        penalty = _AugmentedTerm(self, model)
+        problem, halfspaces = pose(self.context, center, region, model, halfspaces, penalty)
+        solution = problem.solve(halfspaces)
         start = problem.value(np.zeros(len(solution.s)))
-        f = start - charge.value(np.zeros(n))
-        return Step(solution.s[:n], start, start - problem.value(solution.s), _eliminate(solution.hessian, n), f)
+        f = start - penalty.value(np.zeros(n))
+        return ModelStep(solution.s[:n], start, start - problem.value(solution.s), _eliminate(solution.hessian, n), f)
 
     def revise(self, center: int, radius: float, stalled: bool) -> bool:
-        if not self.weights.all() or not (stalled or radius < INNER * self._radius):
+        if not self.weights.all() or not (stalled or radius < tuned.INNER_ITERATION * self._radius):
             return False
         form, c = self.context.form, self.context.points.c[center]
-        pull = self.pull(c)
-        moves = np.abs(pull - self.multipliers) / self.weights  # 0 when feasible and complementary
+        next_multipliers = self.next_multipliers(c)
+        moves = np.abs(next_multipliers - self.multipliers) / self.weights  # 0 when feasible and complementary
         violation = float(np.sqrt(moves**2 @ self.weights))
-        if (moves <= form.tolerance / 10).all() or self._stiffenings > STIFFENINGS:
+        if (moves <= form.tolerance / 10).all() or self._increases > tuned.PENALTY_INCREASES:
             return False
-        self.multipliers, self._radius = pull, radius
+        self.multipliers, self._radius = next_multipliers, radius
         if violation > self._violation / 4:
-            self.weights, violation, self._stiffenings = (
+            self.weights, violation, self._increases = (
                 10 * self.weights,
                 violation * np.sqrt(10),
-                self._stiffenings + 1,
+                self._increases + 1,
             )
         self._violation = violation
         return True
@@ -203,18 +191,21 @@ class Lagrangian(Merit):
         self.weights, self.multipliers = (np.array(values, float) for values in state)
 
 
-class _Charge:
-    """The augmented Lagrangian's charge on the modelled constraints."""
+class _AugmentedTerm:
+    """The augmented Lagrangian's penalty on the modelled constraints."""
 
     def __init__(self, merit: Lagrangian, model: Model) -> None:
         self.merit, self.model, self.count = merit, model, len(merit.weights)
 
     def value(self, s: Array) -> float:
-        return float(self.merit._charge(self.model.values(s[: self.model.shape[1]])[-self.count :]))
+        return float(self.merit._penalty(self.model.values(s[: self.model.shape[1]])[-self.count :]))
 
     def expand(self, s: Array) -> tuple[Array, Array]:
         merit, model, s = self.merit, self.model, s[: self.model.shape[1]]
-        pull, jacobian = merit.pull(model.values(s)[-self.count :]), model.jacobian(s)[-self.count :]
-        stiffness = merit.weights * (merit.context.form.equality | (pull > 0))
-        bend = model.hessian(s, np.r_[np.zeros(model.shape[0] - self.count), pull])
-        return pull @ jacobian, (jacobian.T * stiffness) @ jacobian + bend
+        next_multipliers, jacobian = (
+            merit.next_multipliers(model.values(s)[-self.count :]),
+            model.jacobian(s)[-self.count :],
+        )
+        stiffness = merit.weights * (merit.context.form.equality | (next_multipliers > 0))
+        bend = model.hessian(s, np.r_[np.zeros(model.shape[0] - self.count), next_multipliers])
+        return next_multipliers @ jacobian, (jacobian.T * stiffness) @ jacobian + bend

@@ -7,29 +7,13 @@ import numpy as np
 
 from popas.methods.protocol import Context, Found, Noise
 from popas.methods.run import NOISE_MULTIPLE
-from popas.methods.trust_region.nearby import CLOSE, Nearby
-from popas.methods.trust_region.plan import Plan
+from popas.methods.trust_region import constants as tuned
+from popas.methods.trust_region.interpolation import InterpolationSet
+from popas.methods.trust_region.trial import TrialStep
 from popas.problem.arrays import Array
 
-# Noise under this share of |f| is rounding, which the fit bears as it is.
-ROUNDING = 1e-14
-# An |f| under this many levels says nothing of how noise grows with f.
-LOST = 10.0
-# An error this many times the last level, or this share of |f|, is the model's own, and no reason to measure.
-LOUDER, GROSS = 30.0, 0.3
-# Undeclared noise shows as changes in f that stay above PERSISTS of their size over steps SHORTER times shorter.
-# The steps must be under MICROSCOPIC, or ripples that are part of f would pass for noise.
-PERSISTS, SHORTER, MICROSCOPIC = 0.2, 50.0, 2e-5
-# Averaging goes on for this many evaluations a variable when the noise is LOUD beside the run's whole
-# decrease; for none when it is FAINT, since then every digit that matters is already right.
-PATIENCE, LOUD, FAINT = 20.0, 1e-3, 1e-7
-# f shows through the noise where it varies by this many levels.
-AUDIBLE = 2.5
-# A step that promises under this share of the level is spent better on the centre again.
-REPLICATE = 0.01
 
-
-class NoiseWatch:
+class NoiseTracker:
     def __init__(self, context: Context) -> None:
         self.context = context
         #: What this run has found out for itself, where the user declared no noise or too little.
@@ -38,10 +22,11 @@ class NoiseWatch:
         self.estimate: Found | None = None
         #: Whether evaluating a point again gives another value.
         self.random = context.noise.declared
-        self._first: float | None = None  # f at the first fit: the start itself may have been a glitch
+        self._first: float | None = None  # f at the first fit: the start itself may have been an outlier
         self._poor: list[tuple[float, float]] = []  # (length, change in f) of the poor steps
         self._mark = math.inf  # the estimate when it last fell by more than the noise
         self._since = 0  # evaluations
+        self._regression_points, self._measuring = 0, False
 
     def f(self, row: int) -> float:
         estimate = self.estimate
@@ -50,25 +35,31 @@ class NoiseWatch:
     def level(self, row: int) -> float:
         f = self.f(row)
         level = max(self.context.noise.at(f), self._own.at(f))
-        return level if level > ROUNDING * abs(f) else 0.0
+        return level if level > tuned.NOISE_ROUNDING * abs(f) else 0.0
 
     def levels(self, rows: Array) -> Array | None:
         """At each row, the centre first. Those where |f| is larger count as noisier, which is the safe side."""
         level = self.level(rows[0])
         if not level:
             return None
-        return level * np.maximum(1.0, np.abs(self.context.points.f[rows]) / max(abs(self.f(rows[0])), LOST * level))
+        return level * np.maximum(
+            1.0, np.abs(self.context.points.f[rows]) / max(abs(self.f(rows[0])), tuned.NEAR_ZERO * level)
+        )
 
-    def drowned(self, nearby: Nearby, noise: Array | None) -> bool:
+    def hides_f(self, sample: InterpolationSet, noise: Array | None) -> bool:
         """Whether f varies too little over the region to show through the noise, whatever a model makes of it."""
-        f = self.context.points.f[nearby.rows[nearby.distance <= CLOSE]]
-        return noise is not None and len(f) > self.context.domain.n + 1 and bool(f.std() < AUDIBLE * noise[0])
+        f = self.context.points.f[sample.rows[sample.distance <= tuned.CLOSE]]
+        return (
+            noise is not None
+            and len(f) > self.context.domain.n + 1
+            and bool(f.std() < tuned.SIGNAL_TO_NOISE * noise[0])
+        )
 
-    def fitted(self, plan: Plan) -> None:
+    def fitted(self, trial: TrialStep) -> None:
         if self._first is None:
-            self._first = float(self.context.points.f[plan.base])
-        error = plan.level * math.sqrt(min(abs(plan.model.leverage), 1.0))
-        self.estimate = Found(plan.base, plan.step.f, error) if plan.level else None
+            self._first = float(self.context.points.f[trial.base])
+        error = trial.level * math.sqrt(min(abs(trial.model.leverage), 1.0))
+        self.estimate = Found(trial.base, trial.step.f, error) if trial.level else None
 
     def observed(self, row: int, repeats: int | None) -> None:
         """Count an evaluation, which `repeats` that row if it is a replicate."""
@@ -76,29 +67,53 @@ class NoiseWatch:
         if repeats is not None and self.context.points.f[row] == self.context.points.f[repeats]:
             self.random = False
 
-    def worth_replicating(self, plan: Plan) -> bool:
-        return self.random and plan.step.predicted < REPLICATE * plan.level
+    def worth_replicating(self, trial: TrialStep) -> bool:
+        return self.random and trial.step.predicted < tuned.REPLICATE * trial.level
 
-    def stalled(self, row: int, radius: float, length: float, rise: float, error: float) -> bool:
-        """Note a poor step. Gives whether to wait for a measurement of the noise."""
+    def schedule_regression_points(self) -> None:
+        self._regression_points = math.ceil(tuned.REGRESSION_POINTS * self.context.domain.n)
+
+    def wants_regression_point(self) -> bool:
+        """Whether one of the scheduled points is due, which it then counts as given."""
+        due, self._regression_points = self._regression_points > 0, max(self._regression_points - 1, 0)
+        return due
+
+    @property
+    def awaiting_measurement(self) -> bool:
+        return self._measuring and bool(self.context.noise.wanted)
+
+    def take_measurement(self) -> bool:
+        """Whether the noise was measured since the last poor step."""
+        measured, self._measuring = self._measuring, False
+        return measured
+
+    def note_poor_step(self, row: int, radius: float, length: float, rise: float, error: float) -> None:
+        """With noise="auto", ask for a measurement if noise may be the cause."""
         noise, f, error = self.context.noise, self.f(row), abs(error)
         self._poor.append((length, abs(rise)))
-        plausible = LOUDER * max(noise.at(f), noise.measured[-1][1]) if noise.measured else GROSS * abs(f)
-        return noise.auto and (error <= plausible or len(self._poor) % 8 == 0) and not noise.check(row, f, radius)
+        plausible = (
+            tuned.MODEL_ERROR_LEVELS * max(noise.at(f), noise.measured[-1][1])
+            if noise.measured
+            else tuned.MODEL_ERROR_SHARE * abs(f)
+        )
+        suspected = noise.auto and (error <= plausible or len(self._poor) % 8 == 0)
+        self._measuring = suspected and not noise.check(row, f, radius)
 
-    def discover(self, nearby: Nearby, radius: float) -> bool:
+    def discover(self, sample: InterpolationSet, radius: float) -> bool:
         """Whether the poor steps have just revealed more noise than it knew of. The level is then known."""
         if len(self._poor) < 4:
             return False
         length, rise = max(each[0] for each in self._poor[-2:]), np.mean([each[1] for each in self._poor[-2:]])
-        longer = [each[1] for each in self._poor if each[0] > SHORTER * length]
-        microscopic = max(length, radius / 2) <= MICROSCOPIC * (SHORTER if self.context.noise.declared else 1)
-        if not (microscopic and longer and rise > PERSISTS * np.median(longer[-3:])):
+        longer = [each[1] for each in self._poor if each[0] > tuned.ROUGH_SPAN * length]
+        microscopic = max(length, radius / 2) <= tuned.ROUGH_LENGTH * (
+            tuned.ROUGH_SPAN if self.context.noise.declared else 1
+        )
+        if not (microscopic and longer and rise > tuned.ROUGH_SHARE * np.median(longer[-3:])):
             return False
-        f = np.sort(self.context.points.f[nearby.rows[: max(6, (nearby.distance < SHORTER).sum())]])
+        f = np.sort(self.context.points.f[sample.rows[: max(6, (sample.distance < tuned.ROUGH_SPAN).sum())]])
         level = min(float(f.std(ddof=1)), 3 * float(rise))
         jump = np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f)  # with smooth sides
-        if jump or level < 2 * self.level(nearby.rows[0]):
+        if jump or level < 2 * self.level(sample.rows[0]):
             return False
         self._own.measured.append((float(np.median(f)), level, []))
         self._poor.clear()
@@ -107,15 +122,17 @@ class NoiseWatch:
     def patience(self, row: int) -> int:
         """How many evaluations without progress it takes to stop."""
         share = self.level(row) / max((self._first or 0.0) - self.f(row), 1e-300)
-        loudness = math.log(max(share, FAINT) / FAINT) / math.log(LOUD / FAINT)
-        return round(PATIENCE * (self.context.domain.n + 1) * min(loudness, 1.0) ** 3)
+        weight = math.log(max(share, tuned.NOISE_SMALL) / tuned.NOISE_SMALL) / math.log(
+            tuned.NOISE_LARGE / tuned.NOISE_SMALL
+        )
+        return round(tuned.AVERAGING * (self.context.domain.n + 1) * min(weight, 1.0) ** 3)
 
-    def exhausted(self, plan: Plan) -> bool:
+    def exhausted(self, trial: TrialStep) -> bool:
         """Moré and Wild's test, decrease <= μ ε, on the model's next step and on the estimate of late."""
-        threshold, f = NOISE_MULTIPLE * plan.level, plan.step.start
+        threshold, f = NOISE_MULTIPLE * trial.level, trial.step.start
         if not -10 * threshold < self._mark - f <= threshold:
             self._mark, self._since = f, 0
-        return plan.step.predicted <= threshold and self._since >= self.patience(plan.base)
+        return trial.step.predicted <= threshold and self._since >= self.patience(trial.base)
 
     def state(self) -> list[Any]:
         estimate = self.estimate and [int(self.estimate.row), self.estimate.f, self.estimate.error]

@@ -1,22 +1,16 @@
-"""The trust region's shape, and the walls that cut it."""
+"""The trust region's shape, and the linear constraints that cut it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from popas.models.ball import Walls
+from popas.methods.trust_region import constants as tuned
+from popas.models.ball import Halfspaces
 from popas.problem.arrays import Array
 from popas.problem.domain import Domain
 
-# Axes follow |curvature|^-EXPONENT. One half would make the model round, but trusts its flat directions too far.
-EXPONENT = 0.35
-MAX_CONDITION = 1e8
-# The share of the new shape taken at each step.
-BLEND = 0.2
-SAVED = 20
 
-
-class Shape:
+class Ellipsoid:
     """An ellipsoid of unit volume, stretched along the directions in which the objective is flat."""
 
     def __init__(self, n: int) -> None:
@@ -29,12 +23,15 @@ class Shape:
             return
         curvatures, vectors = np.linalg.eigh(hessian)
         curvatures = np.abs(curvatures)
-        lengths = -EXPONENT * np.log(np.maximum(curvatures / curvatures.max(), 1 / MAX_CONDITION))
-        self._set((1 - BLEND) * self.logarithm + BLEND * (vectors * (lengths - lengths.mean())) @ vectors.T)
+        lengths = -tuned.SHAPE_EXPONENT * np.log(np.maximum(curvatures / curvatures.max(), 1 / tuned.SHAPE_CONDITION))
+        self._set(
+            (1 - tuned.SHAPE_BLEND) * self.logarithm
+            + tuned.SHAPE_BLEND * (vectors * (lengths - lengths.mean())) @ vectors.T
+        )
 
     def state(self) -> list[float]:
-        """Nothing beyond SAVED variables, where it would swell the journal; it is then learnt again."""
-        return self.logarithm.round(2).ravel().tolist() if len(self.logarithm) <= SAVED else []
+        """Nothing for many variables."""
+        return self.logarithm.round(2).ravel().tolist() if len(self.logarithm) <= tuned.SHAPE_SAVED else []
 
     def restore(self, state: list[float]) -> None:
         if state:
@@ -58,13 +55,13 @@ class Region:
     elongation: float = 1.0
 
     @classmethod
-    def around(cls, center: Array, radius: float, shape: Shape) -> "Region":
+    def around(cls, center: Array, radius: float, shape: Ellipsoid) -> "Region":
         return cls(center, radius * shape.axes, shape.inverse / radius, shape.longest)
 
     def offsets(self, z: Array) -> Array:
         return (z - self.center) @ self.inverse.T
 
-    def walls(self, domain: Domain) -> Walls:
+    def halfspaces(self, domain: Domain) -> Halfspaces:
         """The bounds and the linear known constraints."""
         rows, limits = [self.axes, -self.axes], [domain.upper - self.center, self.center - domain.lower]
         known = domain.known
@@ -73,7 +70,7 @@ class Region:
             room = np.where(equality, 0.0, -known(self.center))
             rows += [normals[known.linear], -normals[equality]]
             limits += [room[known.linear], room[equality]]
-        return Walls.within_reach(np.concatenate(rows), np.concatenate(limits))
+        return Halfspaces.within_reach(np.concatenate(rows), np.concatenate(limits))
 
     def point(self, s: Array, domain: Domain) -> Array:
         """The point of the domain at s, exactly on the bounds that it touches."""

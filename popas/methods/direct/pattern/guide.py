@@ -7,8 +7,8 @@ from popas.methods.direct.pattern.outlook import Outlook
 from popas.methods.points import Points
 from popas.methods.protocol import Context
 from popas.methods.trust_region.fitting import QuadraticFitter
-from popas.methods.trust_region.nearby import Nearby
-from popas.methods.trust_region.region import Region, Shape
+from popas.methods.trust_region.interpolation import InterpolationSet
+from popas.methods.trust_region.region import Ellipsoid, Region
 from popas.problem.arrays import Array
 
 # A region reaches at least this many steps of each integer that moves, so that several can change at once.
@@ -25,7 +25,7 @@ class Guide:
     def __init__(self, context: Context) -> None:
         self.context = context
         self._continuous = ~context.domain.discrete
-        self._shape = Shape(int(self._continuous.sum()))
+        self._shape = Ellipsoid(int(self._continuous.sum()))
         self._fitters: dict[bytes, QuadraticFitter] = {}
 
     def outlook(self, row: int, reach: float, moving: Array) -> Outlook | None:
@@ -59,10 +59,12 @@ class Guide:
             return Region(z, embedding * lengths, (embedding / lengths).T)
         return Region(z, reach * embedding @ self._shape.axes, self._shape.inverse @ embedding.T / reach)
 
-    def nearby(self, row: int, region: Region, free: Array) -> Nearby | None:
+    def nearby(self, row: int, region: Region, free: Array) -> InterpolationSet | None:
         """The rows to fit, if they are enough for a slope in each free direction."""
         domain, points = self.context.domain, self.context.points
-        nearby = Nearby.gather(_Eligible(self.context, region, free) if domain.discrete.any() else points, row, region)
+        nearby = InterpolationSet.gather(
+            _Eligible(self.context, region, free) if domain.discrete.any() else points, row, region
+        )
         needed = int(free.sum())
         if domain.known is not None and domain.known.equality.any():
             needed = null_space(domain.jacobian(region.center)[domain.known.equality][:, free]).shape[1]

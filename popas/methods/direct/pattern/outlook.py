@@ -8,7 +8,7 @@ import numpy as np
 from popas.methods.direct.pattern.lattice import closest, settled
 from popas.methods.protocol import Context
 from popas.methods.trust_region.region import Region
-from popas.methods.trust_region.step import pose
+from popas.methods.trust_region.subproblem import pose
 from popas.models.model import Model, Stack
 from popas.problem.arrays import Array
 from popas.problem.constraints import excess
@@ -88,8 +88,8 @@ class Outlook:
                 region.center, np.pad(region.axes, ((0, 0), (0, idle))), np.pad(region.inverse, ((0, idle), (0, 0)))
             )
             model = Stack([model], n + idle)
-        problem, walls = pose(self.context, self.row, region, model, region.walls(self.context.domain))
-        solution = problem.solve(walls)
+        problem, halfspaces = pose(self.context, self.row, region, model, region.halfspaces(self.context.domain))
+        solution = problem.solve(halfspaces)
         return solution.s[:n], problem.expand(solution.s)[0][:n], solution.hessian[:n, :n]
 
     def _best_at(self, z: Array, columns: Array) -> Array:

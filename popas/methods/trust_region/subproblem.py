@@ -3,21 +3,19 @@
 import numpy as np
 
 from popas.methods.protocol import Context
+from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.region import Region
 from popas.models import taylor
-from popas.models.ball import Walls
+from popas.models.ball import Halfspaces
 from popas.models.model import Model, Stack
 from popas.models.smooth import Smooth, Sum
 from popas.models.subproblem import Subproblem
 from popas.problem.arrays import Array
 
-# Cheap variables need no trust, so their region is this many times the radius, and at least 1.
-CHEAP_REACH = 10.0
-
 
 def pose(
-    context: Context, center: int, region: Region, model: Model, walls: Walls, extra: Smooth | None = None
-) -> tuple[Subproblem, Walls]:
+    context: Context, center: int, region: Region, model: Model, halfspaces: Halfspaces, extra: Smooth | None = None
+) -> tuple[Subproblem, Halfspaces]:
     """For a model of y and then c about the row `center`. With `extra`, that term stands in for the constraints c.
 
     A composite objective's cheap variables follow the region's own coordinates in the subproblem's s.
@@ -28,7 +26,7 @@ def pose(
     parts, n = [model], model.shape[1]
     if form.kind == "composite":
         composed = Composed(context, center, region, model, count)
-        n, walls = len(composed.origin), composed.widen(walls)
+        n, halfspaces = len(composed.origin), composed.widen(halfspaces)
         extra = composed if extra is None else Sum([composed, extra], n)
     if known is not None and not known.linear.all():
         curved = taylor.expand(
@@ -37,7 +35,7 @@ def pose(
         parts.append(curved.along(region.axes))
         equality = np.r_[equality, known.equality[~known.linear]]
     whole = model if len(parts) == 1 and n == model.shape[1] else Stack(parts, n)
-    return Subproblem(form.kind, whole, count, equality, extra), walls
+    return Subproblem(form.kind, whole, count, equality, extra), halfspaces
 
 
 class Composed:
@@ -50,7 +48,7 @@ class Composed:
         self.origin = np.r_[region.center, context.points.w[center]]
         self.lower = np.r_[context.domain.lower, self.outer.cheap.lower]
         self.upper = np.r_[context.domain.upper, self.outer.cheap.upper]
-        self.axes = np.eye(len(self.origin)) * max(1.0, CHEAP_REACH * np.abs(region.axes).max())
+        self.axes = np.eye(len(self.origin)) * max(1.0, tuned.CHEAP_REACH * np.abs(region.axes).max())
         self.axes[:n, :n] = region.axes
 
     def _at(self, u: Array) -> Array:
@@ -65,8 +63,8 @@ class Composed:
         expansion = taylor.expand(self._at, u, self.lower, self.upper).along(self.axes)
         return expansion.g[0], expansion.hessian(s, np.ones(1))
 
-    def widen(self, walls: Walls) -> Walls:
+    def widen(self, halfspaces: Halfspaces) -> Halfspaces:
         n, cheap = self.n, self.axes[self.n :]
         limits = np.r_[(self.upper - self.origin)[n:], (self.origin - self.lower)[n:]]
-        padded = Walls(np.pad(walls.rows, ((0, 0), (0, len(cheap)))), walls.limits)
-        return padded.beside(Walls.within_reach(np.vstack([cheap, -cheap]), limits))
+        padded = Halfspaces(np.pad(halfspaces.rows, ((0, 0), (0, len(cheap)))), halfspaces.limits)
+        return padded.joined(Halfspaces.within_reach(np.vstack([cheap, -cheap]), limits))

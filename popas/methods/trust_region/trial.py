@@ -5,31 +5,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from popas.methods.trust_region.merit import Step
+from popas.methods.trust_region import constants as tuned
+from popas.methods.trust_region.merit import ModelStep
 from popas.methods.trust_region.region import Region
 from popas.models.model import Model
 from popas.problem.arrays import Array
 
-# Spare workers try a longer and a shorter step, then points this share of its length around its end.
-LONGER, SHORTER = 2.0, 0.5
-SPREAD = 0.3
-# A step this long was cut short by the region; a shorter one is the model's own minimiser.
-BOUNDARY = 0.9
-# Noise limits a step that promises less than this many noise levels.
-LIMITED = 2.0
-
 
 @dataclass(eq=False)
-class Plan:
+class TrialStep:
     base: int
     radius: float
     region: Region
     model: Model
-    step: Step
+    step: ModelStep
     #: The noise level at the base; 0 without noise.
     level: float
     #: Whether the region is too small for f to show through the noise.
-    drowned: bool
+    below_noise: bool
     _spare: list[Array] | None = field(default=None, repr=False)
 
     @property
@@ -38,13 +31,13 @@ class Plan:
 
     @property
     def interior(self) -> bool:
-        return self.length < BOUNDARY
+        return self.length < tuned.BOUNDARY
 
     @property
     def noise_limited(self) -> bool:
-        return self.drowned or (self.level > 0 and self.step.predicted < LIMITED * self.level)
+        return self.below_noise or (self.level > 0 and self.step.predicted < tuned.NOISE_LIMITED * self.level)
 
-    def spare_moves(self, count: int, rng: np.random.Generator) -> list[Array]:
+    def speculative_moves(self, count: int, rng: np.random.Generator) -> list[Array]:
         """The next moves to speculate on. Should the step succeed, they are the next model's points."""
         if self._spare is None:
             s, n = self.step.s, len(self.step.s)
@@ -55,9 +48,9 @@ class Plan:
                 self._spare = list(s + around)
             else:
                 self._spare = [
-                    *([] if self.interior else [LONGER * s]),
-                    SHORTER * s,
-                    *(s + SPREAD * self.length * around),
+                    *([] if self.interior else [tuned.LONGER * s]),
+                    tuned.SHORTER * s,
+                    *(s + tuned.SPREAD * self.length * around),
                 ]
         moves, self._spare = self._spare[:count], self._spare[count:]
         return moves
