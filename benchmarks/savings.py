@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 from scipy.optimize import rosen
+from threadpoolctl import threadpool_limits
 
 import popas
 from benchmarks.yardstick.referee import drive, ours
@@ -58,6 +59,7 @@ def savings():
 def cpu_time():
     import pybobyqa
 
+    threadpool_limits(1, "blas")
     for n, budget in ((12, 500), (50, 600)):
         start = np.full(n, -0.5)
         began = time.process_time()

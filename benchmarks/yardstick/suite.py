@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.yardstick import saved
 from benchmarks.yardstick.referee import Case, Over, Referee
@@ -83,16 +84,17 @@ def run(suite: Suite, *, peers=None, only=None, match="", label=None, fresh=Fals
     """Each solver's Score on the problems whose names `match`, a regular expression.
 
     `peers` and `only` name the peers and the entries of `ours` to run; None means all. A peer's saved runs are used
-    unless `fresh`, and count even if it is not named. popas's runs are saved under `label`, if there is one.
+    unless `fresh`, and count even if it is not named. Where f_best is unknown and no run tells it, all the peers run.
+    popas's runs are saved under `label`, if there is one.
     """
     cases = _cases(suite, match)
-    if peers is not None and not any(saved.load(PEERS, suite.name, name) for name in suite.peers):
-        peers = peers or (None if any(case.best is None and case.targets is None for case in cases) else ())
-    for name, solver in suite.peers.items():
+    for name in suite.peers:
         if peers is None or name in peers:
-            kept = {} if fresh else saved.load(PEERS, suite.name, name)
-            jobs = [job for job in _jobs(suite, cases) if not _valid(suite, kept.get(job[0]), job[1], {})]
-            _run_all(suite, jobs, name, solver, PEERS, {}, math.inf)
+            _run_peer(suite, cases, name, fresh)
+    found = _found(suite, cases)
+    unknown = [case for case in cases if case.best is None and case.targets is None and case.name not in found]
+    for name in suite.peers if unknown else ():
+        _run_peer(suite, unknown, name, fresh=False)
     found = _found(suite, cases)
     scores = _saved_scores(suite, cases, PEERS, suite.peers, found)
     for name, solver in suite.ours.items():
@@ -151,11 +153,18 @@ def _valid(suite, kept, case, found):
     return not (kept.trace and min(_targets(suite, case, found)) < kept.trace[-1][1] <= kept.goal)
 
 
+def _run_peer(suite, cases, name, fresh):
+    kept = {} if fresh else saved.load(PEERS, suite.name, name)
+    jobs = [(key, case, seed) for key, case, seed in _jobs(suite, cases) if not _valid(suite, kept.get(key), case, {})]
+    _run_all(suite, jobs, name, suite.peers[name], PEERS, {}, math.inf)
+
+
 def _run_all(suite, jobs, name, solver, label, found, cpu_limit):
     runs = {}
     try:
-        for key, case, seed in jobs:
-            runs[key] = _run(suite, case, seed, solver, found, cpu_limit, peer=label == PEERS)
+        with threadpool_limits(1, "blas"):
+            for key, case, seed in jobs:
+                runs[key] = _run(suite, case, seed, solver, found, cpu_limit, peer=label == PEERS)
     finally:  # what was paid for is kept, also after Ctrl-C
         if label and runs:
             saved.add(label, suite.name, name, runs)
