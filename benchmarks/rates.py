@@ -1,6 +1,9 @@
 """Each randomized method's rate of convergence, with default settings, beside its theory.
 
 python -m benchmarks.rates [--seeds 5] [--evals 10000]
+
+Every seed draws a problem of its own. On a single problem a greedy method takes a single path, with plateaus
+and drops, and the slope of one such path says little about the rate.
 """
 
 import argparse
@@ -11,32 +14,53 @@ import numpy as np
 
 import popas
 
-# Eigenvalues spread evenly over many decades: as good as not strongly convex, so that the sublinear bounds are tight.
-FLAT_N = 16
-AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((FLAT_N, FLAT_N)))[0]
-EIGENVALUES = np.geomspace(1e-7, 1, FLAT_N)
-FLAT_MINIMUM = 1 + AXES @ np.ones(FLAT_N)
-CENTRES = np.random.default_rng(1).standard_normal((50, 3))
+TERMS = 50
 
 
-def flat(x):
-    y = AXES.T @ (x - FLAT_MINIMUM)
-    return {"f": float(EIGENVALUES @ y**2 / 2), "g": AXES @ (EIGENVALUES * y)}
+class Flat:
+    """Eigenvalues spread evenly over many decades: as good as not strongly convex, so the sublinear bounds are tight."""
+
+    x0 = np.ones(16)
+    eigenvalues = np.geomspace(1e-7, 1, len(x0))
+
+    def __init__(self, rng):
+        self.axes = np.linalg.qr(rng.standard_normal((len(self.x0),) * 2))[0]
+
+    def __call__(self, x, seed=None):
+        y = self.axes.T @ (x - self.x0) - 1
+        return {"f": float(self.eigenvalues @ y**2 / 2), "g": self.axes @ (self.eigenvalues * y)}
+
+    def gap(self, x):
+        return self(x)["f"]
 
 
-def skew(x):
+class Noisy:
     """Strongly convex near its minimum, with a third derivative that biases central differences."""
-    return {"f": float(np.sum(np.expm1(x) - x)), "g": np.expm1(x)}
+
+    x0 = np.array([1.0, -1.0, 1.0])
+
+    def __init__(self, rng):
+        self.rng = rng
+
+    def __call__(self, x, seed):
+        """The noise ignores the seed: common random numbers would cancel it."""
+        return {"f": self.gap(x) + self.rng.normal(0, 0.1), "g": np.expm1(x) + self.rng.normal(0, 0.5, len(x))}
+
+    def gap(self, x):
+        return float(np.sum(np.expm1(x) - x))
 
 
-def noisy_skew(x, seed, rng):
-    """The noise ignores the seed: common random numbers would cancel it."""
-    exact = skew(x)
-    return {"f": exact["f"] + 0.1 * rng.standard_normal(), "g": exact["g"] + 0.5 * rng.standard_normal(len(x))}
+class FiniteSum:
+    x0 = Noisy.x0
 
+    def __init__(self, rng):
+        self.centres = rng.standard_normal((TERMS, len(self.x0)))
 
-def term(x, seed, rng):
-    return {"f": float(np.sum((x - CENTRES[seed]) ** 2) / 2), "g": x - CENTRES[seed]}
+    def __call__(self, x, seed):
+        return {"f": float(np.sum((x - self.centres[seed]) ** 2) / 2), "g": x - self.centres[seed]}
+
+    def gap(self, x):
+        return float(np.sum((x - self.centres.mean(axis=0)) ** 2) / 2)
 
 
 @dataclass(frozen=True)
@@ -44,13 +68,10 @@ class Case:
     method: object
     #: The exponent of the number of evaluations in the bound on f - f*.
     theory: float
-    x0: tuple = (1.0,) * FLAT_N
-    simulate: Callable = lambda x, seed, rng: flat(x)
-    gap: Callable = lambda x: flat(x)["f"]
+    problem: Callable = Flat
     partials: str | None = None
 
 
-NOISY = {"x0": (1.0, -1.0, 1.0), "simulate": noisy_skew, "gap": lambda x: skew(x)["f"]}
 CASES = {
     "random search": Case(popas.RandomSearch(), -1),
     "random gradient": Case(popas.RandomGradient(), -1),
@@ -58,30 +79,23 @@ CASES = {
     "coordinate descent, random": Case(popas.CoordinateDescent(), -1, partials="g"),
     "coordinate descent, greedy": Case(popas.CoordinateDescent(greedy=True), -1, partials="g"),
     "coordinate descent, differences": Case(popas.CoordinateDescent(), -1),
-    "Kiefer-Wolfowitz": Case(popas.KieferWolfowitz(), -2 / 3, **NOISY),
-    "SPSA": Case(popas.SPSA(), -2 / 3, **NOISY),
-    "stochastic gradient": Case(popas.StochasticGradient(), -1, **NOISY, partials="g"),
-    "stochastic gradient, finite sum": Case(
-        popas.StochasticGradient(terms=len(CENTRES)),
-        -2,
-        (1.0, -1.0, 1.0),
-        term,
-        lambda x: float(np.sum((x - CENTRES.mean(axis=0)) ** 2) / 2),
-        "g",
-    ),
+    "Kiefer-Wolfowitz": Case(popas.KieferWolfowitz(), -2 / 3, Noisy),
+    "SPSA": Case(popas.SPSA(), -2 / 3, Noisy),
+    "stochastic gradient": Case(popas.StochasticGradient(), -1, Noisy, "g"),
+    "stochastic gradient, finite sum": Case(popas.StochasticGradient(terms=TERMS), -2, FiniteSum, "g"),
 }
 
 
 def gaps(case, budgets, seed, workers=1):
     """The true f - f* of the answer after each budget, in one run. Results come back oldest first."""
-    rng, found, running = np.random.default_rng(seed), [], []
-    optimizer = popas.Optimizer(case.x0, method=case.method, partials=case.partials, seed=seed)
+    problem, found, running = case.problem(np.random.default_rng(seed)), [], []
+    optimizer = popas.Optimizer(problem.x0, method=case.method, partials=case.partials, seed=seed)
     for budget in budgets:
         while len(optimizer.history) < budget and not optimizer.done:
             running += optimizer.ask(workers - len(running))
             trial = running.pop(0)
-            optimizer.tell(trial, case.simulate(trial.x, trial.seed, rng))
-        found.append(case.gap(optimizer.result().x))
+            optimizer.tell(trial, problem(trial.x, trial.seed))
+        found.append(problem.gap(optimizer.result().x))
     return found
 
 
