@@ -3,8 +3,12 @@
 import numpy as np
 
 from popas.problem.arrays import Array
+from popas.problem.lattice import Grid, Lattice
 from popas.problem.scales import local_scale, typical_size
-from popas.problem.variables import Categorical, Integer, Real, Variables
+from popas.problem.variables import Categorical, Variables
+
+# A discrete variable without a high bound has a scale of at least this many steps.
+OPEN_STEPS = 10
 
 
 class Scaling:
@@ -15,8 +19,8 @@ class Scaling:
     """
 
     def __init__(self, variables: Variables, x0: Array | None, *, local: bool, held: Array) -> None:
-        """`local` lets the start point set scales inside wide bounds; `held` lists variables not to move."""
-        kinds = variables.kinds
+        """`local` lets the start point, or the user, set scales inside wide bounds; `held` lists variables not to move."""
+        kinds, self._variables = variables.kinds, variables
         self.low, self.high = np.array([kind.limits for kind in kinds]).T
         self.fixed = np.flatnonzero(self.low == self.high)
         self.free = np.setdiff1d(np.flatnonzero(self.low < self.high), held)
@@ -24,20 +28,27 @@ class Scaling:
         self.template: Array = x0.copy() if x0 is not None else _middle(self.low, self.high)
         moving = [kinds[i] for i in self.free]
         self.categorical = np.array([isinstance(kind, Categorical) for kind in moving], bool)
-        self.discrete = self.categorical | np.array([isinstance(kind, Integer) for kind in moving], bool)
-        self.logged = np.flatnonzero([isinstance(kind, Real) and kind.log for kind in moving])
-        self._whole = np.flatnonzero(self.discrete)
+        self.discrete = np.array([kind.discrete for kind in moving], bool)
+        logged = np.array([kind.log for kind in moving], bool)
+        self.logged, self._whole = np.flatnonzero(logged), np.flatnonzero(self.discrete)
+        self._grid = grid = Grid.joined([kind.grid for kind in moving if kind.discrete])
         self._low, self._high = self.low[self.free], self.high[self.free]
         self.scale = np.ones(len(self.free))
         with np.errstate(over="ignore"):
             width = self.encode(self.high) - self.encode(self.low)
         size = typical_size(self.template[self.free])
+        size[self._whole] = np.maximum(size[self._whole], OPEN_STEPS * grid.step / grid.denominator)
         size[self.logged] = 1.0
+        stated = np.array([getattr(kind, "scale", None) or np.nan for kind in moving])
         self.scale = np.where(np.isfinite(width), width, size)
         if local:
-            self.scale = np.where(self.discrete, width, local_scale(self.template[self.free], size, width))
+            self.scale = np.where(self.discrete, self.scale, local_scale(self.template[self.free], size, width))
+        self.scale = np.where(np.isnan(stated) | (np.isfinite(width) & (not local)), self.scale, np.fmin(stated, width))
         self.scale[self.categorical] = 1.0
+        #: The stated scales in z: 1 unless the box has kept a length of 1 for a search of the whole of it.
+        self.stated = np.fmin(stated / self.scale, 1.0)
         self.lower, self.upper = self.encode(self.low), self.encode(self.high)
+        self.lattice = Lattice(grid, self.scale[self._whole], logged[self._whole])
 
     def encode(self, x: Array) -> Array:
         """Coded points, one or many, to z. A non-positive value of a log-scaled variable gives no finite z."""
@@ -48,17 +59,17 @@ class Scaling:
         return z / self.scale
 
     def decode(self, z: Array) -> Array:
-        """One z to a coded point: inside the bounds, exactly on those it touches, and whole where it must be."""
+        """One z to a coded point: inside the bounds, exactly on those it touches, and on the grids."""
         values = z * self.scale
         if len(self.logged):
             values[self.logged] = np.exp(np.minimum(values[self.logged], 709.0))
         if len(self._whole):
-            values[self._whole] = np.rint(values[self._whole])
+            values[self._whole] = self._grid.values(self._grid.levels(values[self._whole]))
         np.copyto(values, self._low, where=(z <= self.lower) | (values < self._low))
         np.copyto(values, self._high, where=(z >= self.upper) | (values > self._high))
         x = self.template.copy()
         x[self.free] = values + 0.0  # -0.0 and 0.0 are one point
-        return x
+        return self._variables.shorten(x)
 
     def slope(self, x: Array) -> Array:
         """dx/dz of the free variables at coded points."""

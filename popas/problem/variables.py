@@ -1,88 +1,25 @@
-"""The kinds of variable, and the reading of `bounds`."""
+"""The variables of a problem: the reading of `bounds`, and of points in the user's terms."""
 
 import math
 import numbers
 from collections.abc import Mapping, Sequence, Sized
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds
 
 from popas.problem.errors import InputError
+from popas.problem.kinds import Categorical, Integer, Real, Variable
+
+__all__ = ["Categorical", "Integer", "Real", "Variable", "Variables", "shortened"]
 
 MAX_VARIABLES = 1000
-
-
-@dataclass(frozen=True)
-class Real:
-    """A continuous variable. `None` leaves a side open; with `log`, ratios count instead of differences."""
-
-    low: float | None = None
-    high: float | None = None
-    _: KW_ONLY
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        for side in (self.low, self.high):
-            if side is not None and (not isinstance(side, numbers.Real) or math.isnan(side)):
-                raise InputError(f"a bound must be a number or None, not {side!r}")
-        low, high = self.limits
-        if low > high or low == math.inf or high == -math.inf:
-            raise InputError(f"the low bound {low!r} is above the high bound {high!r}, or leaves no number")
-        if self.log and low <= 0:
-            raise InputError(f"a log-scaled variable needs a positive low bound, not {self.low!r}")
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return (
-            -math.inf if self.low is None else float(self.low),
-            math.inf if self.high is None else float(self.high),
-        )
-
-
-@dataclass(frozen=True)
-class Integer:
-    """A whole number from `low` to `high`, both included."""
-
-    low: int
-    high: int
-
-    def __post_init__(self) -> None:
-        for side in (self.low, self.high):
-            if not isinstance(side, numbers.Real) or not abs(float(side)) <= 2**48 or side % 1:
-                raise InputError(f"an Integer's bounds must be whole numbers within ±2^48, not {side!r}")
-        if self.low > self.high:
-            raise InputError(f"the low bound {self.low!r} is above the high bound {self.high!r}")
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return float(self.low), float(self.high)
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """One of several unordered choices: strings, numbers, booleans or None."""
-
-    choices: Sequence[Any]
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.choices, list | tuple | range | np.ndarray) or not len(self.choices):
-            raise InputError(f"Categorical takes a non-empty list of choices, not {self.choices!r}")
-        choices = tuple(c.item() if isinstance(c, np.generic) else c for c in self.choices)
-        for choice in choices:
-            if not isinstance(choice, str | int | float | None) or choice != choice:
-                raise InputError(f"a choice must be a string, number, boolean or None, not {choice!r}")
-        if len(set(choices)) < len(choices):
-            raise InputError(f"Categorical choices must differ: {choices!r}")
-        object.__setattr__(self, "choices", choices)
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return 0.0, len(self.choices) - 1.0
-
-
-Variable = Real | Integer | Categorical
+# A start may pass a bound by this many units in its last place, and is then moved onto it.
+ULPS = 16
+# The width of a number's field in the input decks of CalculiX and Abaqus.
+FIELD = 20
 
 
 @dataclass(frozen=True)
@@ -92,9 +29,14 @@ class Variables:
     names: tuple[str, ...]
     kinds: tuple[Variable, ...]
     named: bool
+    #: Whether values are rounded to fit a field of an input deck, so that the bank holds what a program read.
+    short: bool = False
 
     @classmethod
-    def read(cls, bounds: Any, x0: Any = None) -> "Variables":
+    def read(cls, bounds: Any, x0: Any = None, *, short: bool = False) -> "Variables":
+        if short:
+            exact = cls.read(bounds, x0)
+            return replace(exact, kinds=tuple(map(_with_short_bounds, exact.kinds)), short=True)
         if bounds is None and x0 is None:
             raise InputError("give bounds, a start point x0, or both")
         if bounds is None:
@@ -136,8 +78,12 @@ class Variables:
         return point
 
     def code(self, point: Any, what: str = "x0", *, inside: bool = True) -> np.ndarray:
-        """The inverse of `present`, with checks. `inside` also requires the point to be within the bounds."""
+        """The inverse of `present`, with checks. Fixed variables may be left out.
+
+        With `inside` the point is one to evaluate: it must be within the bounds and on the grids, but for rounding.
+        """
         if isinstance(point, Mapping):
+            point = self._fixed() | dict(point)
             missing = [name for name in self.names if name not in point]
             unknown = [name for name in point if name not in self.names]
             if missing or unknown:
@@ -145,9 +91,20 @@ class Variables:
             values = [point[name] for name in self.names]
         else:
             values = list(point) if np.iterable(point) and not isinstance(point, str) else [point]
+            if inside and len(values) < len(self) == len(values) + len(fixed := self._fixed()):
+                given = iter(values)
+                values = [fixed[name] if name in fixed else next(given) for name in self.names]
         if len(values) != len(self):
             raise InputError(f"{what} has {len(values)} values for {len(self)} variables")
-        return np.array([self._code(i, value, what, inside) for i, value in enumerate(values)])
+        x = np.array([self._code(i, value, what, inside) for i, value in enumerate(values)])
+        return self.shorten(x) if inside else x
+
+    def _fixed(self) -> dict[str, Any]:
+        return {
+            name: kind.choices[0] if isinstance(kind, Categorical) else kind.limits[0]
+            for name, kind in zip(self.names, self.kinds, strict=True)
+            if kind.limits[0] == kind.limits[1]
+        }
 
     def _code(self, index: int, value: Any, what: str, inside: bool) -> float:
         kind, where = self.kinds[index], f"{what} gives {self.label(index)} the value {value!r}"
@@ -159,10 +116,30 @@ class Variables:
             raise InputError(f"{where}, which is not a finite number")
         if isinstance(kind, Integer) and value % 1:
             raise InputError(f"{where}, which is not a whole number")
-        low, high = kind.limits
-        if inside and not low <= float(value) <= high:
-            raise InputError(f"{where}, outside its bounds [{low!r}, {high!r}]")
-        return float(value)
+        if not inside:
+            return float(value)
+        (low, high), nearest = kind.limits, kind.nearest(float(value))
+        size = abs(nearest) or (high - low if high - low < math.inf else 1.0)  # 0 has no last place of its own
+        rounding = float(np.finfo(value.dtype).eps) if isinstance(value, np.floating) else math.ulp(1.0)
+        slack = (ULPS * rounding + 1e-13 * self.short) * size * (not isinstance(kind, Integer))
+        if abs(nearest - float(value)) <= slack or (kind.discrete and kind.grid.holds(float(value))):
+            return nearest
+        if low <= float(value) <= high:
+            raise InputError(f"{where}, which is not on its grid of step {kind.step!r}; the nearest is {nearest!r}")
+        raise InputError(f"{where}, outside its bounds [{low!r}, {high!r}]")
+
+    def admits(self, x: np.ndarray) -> np.ndarray:
+        """For each coded point, one to a row: whether it is within the bounds and on the grids."""
+        low, high = np.array([kind.limits for kind in self.kinds]).T
+        admitted = (x >= low) & (x <= high)
+        for index, kind in enumerate(self.kinds):
+            if kind.discrete:
+                admitted[..., index] = kind.grid.holds(x[..., index])
+        return np.asarray(admitted.all(axis=-1))
+
+    def shorten(self, x: np.ndarray) -> np.ndarray:
+        """Coded points as the simulation will read them."""
+        return np.reshape([shortened(value) for value in x.ravel().tolist()], x.shape) if self.short else x
 
     def index(self, key: Any, what: str) -> int:
         """The position of a variable given by name or position."""
@@ -175,13 +152,17 @@ class Variables:
     def to_json(self) -> dict[str, Any]:
         entries: list[dict[str, Any]] = []
         for name, kind in zip(self.names, self.kinds, strict=True):
-            low, high = (side if math.isfinite(side) else None for side in kind.limits)
             if isinstance(kind, Categorical):
                 entries.append({"name": name, "type": "categorical", "choices": list(kind.choices)})
             elif isinstance(kind, Integer):
-                entries.append({"name": name, "type": "integer", "low": int(kind.low), "high": int(kind.high)})
+                entry = {"name": name, "type": "integer", "low": int(kind.low), "high": int(kind.high)}
+                entries.append(entry | _given(step=int(kind.step) * (kind.step > 1), log=bool(kind.log)))
             else:
-                entries.append({"name": name, "type": "real", "low": low, "high": high, "log": bool(kind.log)})
+                low, high = (
+                    None if side is None or math.isinf(side) else float(side) for side in (kind.low, kind.high)
+                )
+                entry = {"name": name, "type": "real", "low": low, "high": high, "log": bool(kind.log)}
+                entries.append(entry | _given(step=float(kind.step or 0), scale=float(kind.scale or 0)))
         return {"named": self.named, "list": entries}
 
     @classmethod
@@ -194,7 +175,7 @@ class Variables:
         return cls(tuple(entry["name"] for entry in data["list"]), kinds, data["named"])
 
     def mismatch(self, earlier: "Variables") -> str | None:
-        """Why rows coded for `earlier` mean something else now, if they do. Bounds may differ."""
+        """Why rows coded for `earlier` mean something else now, if they do. Bounds, steps and scales may differ."""
         if self.names != earlier.names:
             return (
                 f"it has the {len(earlier)} variables {_some(earlier.names)}, not the {len(self)} {_some(self.names)}"
@@ -206,6 +187,30 @@ class Variables:
             if new[: len(old)] != old:
                 return f"its variable {name!r} has the choices {list(old)}; new ones go at the end"
         return None
+
+
+def shortened(value: float, rounding: str = ROUND_HALF_EVEN) -> float:
+    """The value with as many digits as let its `repr` fit in a FIELD: 13 at the least."""
+    result, digits = float(value), 16
+    while len(repr(result)) > FIELD:
+        result, digits = float(Context(digits, rounding).plus(Decimal(float(value)))), digits - 1
+    return result
+
+
+def _with_short_bounds(kind: Variable) -> Variable:
+    """Rounded inwards, so that rounding a value never takes it outside the bounds as they were given."""
+    if not isinstance(kind, Real):
+        return kind
+    low = kind.low and shortened(kind.low, ROUND_CEILING)
+    high = kind.high and shortened(kind.high, ROUND_FLOOR)
+    if low is not None and high is not None and low > high:
+        low = high = shortened(kind.limits[0])
+    return replace(kind, low=low, high=high)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Defaults are left out of a bank, which then reads the same to every version."""
+    return {name: value for name, value in options.items() if value}
 
 
 def _some(names: tuple[str, ...]) -> str:

@@ -95,7 +95,7 @@ class SimplexRun(DirectRun):
     def _first_vertices(self) -> list[Errand]:
         """A step along each free direction, the other way where a constraint is in the way."""
         vertices = []
-        for step in self.radius * self.context.domain.tangent(self.z).T:
+        for step in self.radius * self.context.domain.tangent(self.z, self.radius).T:
             ahead, behind = self._inside(self.z + step), self._inside(self.z - step)
             roomy = (ahead - self.z) @ step >= 0.5 * (self.z - behind) @ step
             vertices.append(self.errands.fetch(ahead if roomy else behind, "geometry", self.radius))

@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.spatial.distance import pdist
 
 import popas
+from popas.manager.engine import Engine
 
 METHODS = {
     "nelder-mead": popas.NelderMead(),
@@ -81,13 +82,13 @@ def test_lands_on_bounds(method):
     ids=["plane", "equality", "ball"],
 )
 def test_asks_only_for_points_inside_the_known_constraints(method, constraint, answer, monkeypatch):
-    admit = popas.Optimizer._point
+    admit = Engine._point
 
     def checked(optimizer, request):
-        assert optimizer._context.domain.contains(request.z)
+        assert optimizer.context.domain.contains(request.z)
         return admit(optimizer, request)
 
-    monkeypatch.setattr(popas.Optimizer, "_point", checked)
+    monkeypatch.setattr(Engine, "_point", checked)
     result = solve(sphere, [1.4, 0.4, 0.2], 2, constraints=constraint, method=replace(method, tolerance=1e-6))
     assert result.success and result.x == pytest.approx(answer, abs=1e-4)
 

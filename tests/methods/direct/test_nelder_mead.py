@@ -3,6 +3,7 @@ import pytest
 from problems import drive, rosenbrock
 
 import popas
+from popas.manager.engine import Engine
 from popas.methods.direct.nelder_mead import SimplexRun
 
 
@@ -33,10 +34,10 @@ def test_escapes_mckinnons_false_minimum():
     def mckinnon(x):
         return (360 if x[0] <= 0 else 6) * x[0] ** 2 + x[1] + x[1] ** 2
 
-    optimizer = popas.Optimizer([0.0, 0.0], method="nelder-mead", max_evals=2000)
+    optimizer = Engine([0.0, 0.0], method="nelder-mead", max_evals=2000)
     for x in ([0, 0], [(1 + 33**0.5) / 8, (1 - 33**0.5) / 8], [1, 1]):
         optimizer.add(x, mckinnon(x))
-    optimizer._search.run = run = SimplexRun(optimizer._context, 0, 1.0, 0, 1e-4)
+    optimizer.search.run = run = SimplexRun(optimizer.context, 0, 1.0, 0, 1e-4)
     run.center, run.simplex = 0, [0, 1, 2]
     drive(optimizer, mckinnon)
     assert np.abs(optimizer.history.x[50]).max() < 0.05

@@ -6,6 +6,7 @@ from problems import drive, rosenbrock, rosenbrock_residuals, sphere
 from scipy.optimize import LinearConstraint, linprog, nnls
 
 import popas
+from popas.manager.engine import Engine
 from popas.methods.direct.directions import conforming
 
 
@@ -130,7 +131,7 @@ def test_directions_generate_the_cone_at_any_vertex(seed, n, walls, kind):
     rng = np.random.default_rng(seed)
     normals = rng.standard_normal((walls, n))
     normals *= -np.sign(normals[:, :1])  # the first axis leads inside
-    domain = popas.Optimizer(np.zeros(n), constraints=LinearConstraint(normals, ub=0))._context.domain
+    domain = Engine(np.zeros(n), constraints=LinearConstraint(normals, ub=0)).context.domain
     directions = conforming(domain, np.zeros(n), 0.1, kind, rng)
     inside = directions[(directions @ normals.T <= 1e-7).all(axis=1)]
     ray = linprog(rng.standard_normal(n), normals, np.zeros(walls), bounds=(-1, 1)).x

@@ -101,8 +101,8 @@ def test_a_copy_takes_the_same_steps(name):
 @pytest.mark.parametrize("name", RATES["CASES"])
 def test_rates_are_about_those_of_theory(name):
     case = RATES["CASES"][name]
-    # A run this short fits the exponent only roughly.
-    assert RATES["rate"](case, 1500, 2)[0] < 0.5 * case.theory
+    # A run this short fits the exponent only roughly, and one problem's slope scatters by about 0.3.
+    assert RATES["rate"](case, 1500, 3)[0] < 0.5 * case.theory
 
 
 @pytest.mark.parametrize("name", ["search", "gradient-free", "spsa", "stochastic gradient"])

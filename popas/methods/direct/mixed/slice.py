@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from popas.methods.direct.pattern.lattice import levels
 from popas.methods.points import Points
 from popas.methods.protocol import Context, Noise
 from popas.problem.arrays import Array
@@ -23,9 +22,11 @@ class Slice:
         #: For each row of the view, that of the whole problem.
         self.rows: list[int] = []
         self._seen = 0
-        known = _Known(self) if domain.known is not None else None
-        inner = Domain.box(
-            domain.lower[self.free], domain.upper[self.free], known if known and known.kept.any() else None
+        known = _HeldConstraints(self) if domain.stated is not None else None
+        inner = dataclasses.replace(
+            Domain.box(domain.lower[self.free], domain.upper[self.free], known if known and known.kept.any() else None),
+            scale=np.broadcast_to(domain.scale, domain.n)[self.free],
+            near=self._anchor[self.free],
         )
         partials = (np.cumsum(self.free) - 1)[form.partials]
         self.view = dataclasses.replace(
@@ -53,7 +54,9 @@ class Slice:
 
     def catch_up(self) -> None:
         points, domain, form = self.context.points, self.context.domain, self.context.form
-        inside = (levels(domain, points.z[self._seen :]) == levels(domain, self._anchor)).all(axis=1)
+        # Not by the nearest level: a bank may hold rows between the values of today's grid.
+        offsets = np.abs(points.z[self._seen :] - self._anchor)
+        inside = (offsets <= 1e-6 * domain.spacing(self._anchor))[:, domain.discrete].all(axis=1)
         rows = self._seen + np.flatnonzero(inside)
         self._seen = len(points)
         if len(rows):
@@ -65,18 +68,21 @@ class Slice:
             self.rows += rows.tolist()
 
 
-class _Known:
+class _HeldConstraints:
     """The known constraints, less the linear ones that no continuous variable enters."""
 
     def __init__(self, part: Slice) -> None:
-        domain = part.context.domain
-        assert domain.known is not None
-        self._known, self._part = domain.known, part
-        self.kept = ~domain.known.linear | domain.jacobian(part._anchor)[:, part.free].any(axis=1)
-        self.equality, self.linear = domain.known.equality[self.kept], domain.known.linear[self.kept]
+        known = part.context.domain.stated
+        assert known is not None
+        self._known, self._part = known, part
+        self.kept = ~known.linear | known.jacobian(part._anchor)[:, part.free].any(axis=1)
+        self.equality, self.linear = known.equality[self.kept], known.linear[self.kept]
 
     def __call__(self, z: Array) -> Array:
         return self._known(self._part.whole(z))[self.kept]
+
+    def jacobian(self, z: Array) -> Array:
+        return self._known.jacobian(self._part.whole(z))[np.ix_(self.kept, self._part.free)]
 
 
 class _Outer(Outer):

@@ -55,7 +55,7 @@ class Guide:
         z, free = self.context.points.z[row].copy(), self._continuous | moving
         embedding = np.eye(len(z))[:, free]
         if moving.any():
-            lengths = np.maximum(reach, SPAN * self.context.domain.step[free])
+            lengths = np.maximum(reach, SPAN * self.context.domain.spacing(z)[free])
             return Region(z, embedding * lengths, (embedding / lengths).T)
         return Region(z, reach * embedding @ self._shape.axes, self._shape.inverse @ embedding.T / reach)
 
@@ -76,7 +76,7 @@ class _Eligible(Points):
 
     def __init__(self, context: Context, region: Region, free: Array) -> None:
         vars(self).update(vars(context.points))
-        self._step, self._region, self._free = context.domain.step[free], region, free
+        self._step, self._region, self._free = context.domain.spacing(region.center)[free], region, free
 
     def nearest(self, center: Array, count: int) -> Array:
         rows = super().nearest(center, count + EXTRA)

@@ -17,14 +17,14 @@ def integers(domain: Domain) -> Array:
 
 
 def levels(domain: Domain, z: Array) -> Array:
-    """The discrete variables' values at one or many points."""
-    return np.rint(z[..., domain.discrete] / domain.step[domain.discrete]).astype(np.int64)
+    """The discrete variables' value numbers at one or many points."""
+    return domain.lattice.levels(z[..., domain.discrete]).astype(np.int64)
 
 
-def strides(domain: Domain, radius: float) -> Array:
+def strides(domain: Domain, z: Array, radius: float) -> Array:
     """For each integer, the whole number of its steps nearest the radius, but at least one. 0 for the others."""
-    whole = integers(domain)
-    return whole * domain.step * np.maximum(np.rint(radius / np.where(whole, domain.step, 1.0)), 1.0)
+    whole, spacing = integers(domain), domain.spacing(z)
+    return whole * spacing * np.maximum(np.rint(radius / np.where(whole, spacing, 1.0)), 1.0)
 
 
 def settled(domain: Domain, z: Array) -> Array | None:
@@ -36,9 +36,9 @@ def settled(domain: Domain, z: Array) -> Array | None:
     return inside if inside is not None and (inside == z)[domain.discrete].all() else None
 
 
-def coarse(domain: Domain, radius: float) -> Array:
+def coarse(domain: Domain, z: Array, radius: float) -> Array:
     """The integers whose stride is more than one step."""
-    return strides(domain, radius) > 1.5 * domain.step
+    return strides(domain, z, radius) > 1.5 * domain.spacing(z)
 
 
 def integer_moves(domain: Domain, z: Array, radius: float, rng: np.random.Generator | None = None) -> list[Array]:
@@ -46,7 +46,7 @@ def integer_moves(domain: Domain, z: Array, radius: float, rng: np.random.Genera
 
     Given `rng`, the long strides are turned at random, which shows the models how the integers interact.
     """
-    stride, long = strides(domain, radius), np.flatnonzero(coarse(domain, radius))
+    stride, long = strides(domain, z, radius), np.flatnonzero(coarse(domain, z, radius))
     steps = np.diag(stride)
     if rng is not None and len(long) > 1:
         steps[np.ix_(long, long)] = radius * spanning("dense", len(long), rng)[: len(long)]

@@ -67,14 +67,14 @@ class Outlook:
         curvatures, vectors = np.linalg.eigh(self.hessian)
         metric = (vectors * np.abs(curvatures)) @ vectors.T + np.diag(np.abs(gradient))
         metric = metric / (np.abs(metric).max() or 1.0) + 1e-9 * np.eye(len(s))
-        unit = np.where(whole, domain.step[self.free], 1.0)
+        unit = np.where(whole, domain.spacing(region.center)[self.free], 1.0)
         scale = unit / region.axes[self.free].diagonal()
-        low, high = (np.rint(side[self.free] / unit) for side in (domain.lower, domain.upper))
-        target = (region.center + region.axes @ s)[self.free] / unit
+        low, high = (np.rint((side - region.center)[self.free] / unit) for side in (domain.lower, domain.upper))
+        target = (region.axes @ s)[self.free] / unit
         points: list[Array] = []
         for coordinates in closest(target, metric * np.outer(scale, scale), whole, low, high, beam):
             z = region.center.copy()
-            z[self.free] = np.where(whole, coordinates * unit, z[self.free])
+            z[self.free] += whole * coordinates * unit
             if len(points) < SHORTLIST and wanted(z) and (inside := settled(domain, z)) is not None:
                 points.append(inside if whole.all() else self._best_at(inside, ~whole))
         return self.order(points)

@@ -153,7 +153,7 @@ class PatternRun(DirectRun):
     def _contract(self, poll: Poll) -> None:
         """A whole poll has failed. While an integer's stride can shrink, only noise ends the run."""
         domain, z = self.context.domain, self.context.points.z[poll.rows]
-        long = coarse(domain, self.radius)
+        long = coarse(domain, self.z, self.radius)
         shrinking = (z == self.z)[:, domain.discrete & ~long].all(axis=1)
         end = self.contracted(np.array(poll.rows, int)[shrinking].tolist())
         if domain.discrete.all() and not long.any():

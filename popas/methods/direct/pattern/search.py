@@ -59,7 +59,8 @@ class ModelSearch:
         domain, base = self.context.domain, center if self._scout is None else self._scout
         self.due, self._polled, self._scout, self.length = False, 0, None, math.inf
         self.reach = max(self.reach, LEAST_REACH * radius)
-        moving = integers(domain) & (domain.discrete.all() | (self.reach >= np.minimum(domain.step / 2, FINE)))
+        spacing = domain.spacing(self.context.points.z[base])
+        moving = integers(domain) & (domain.discrete.all() | (self.reach >= np.minimum(spacing / 2, FINE)))
         fit = self.surrogate.outlook if self.surrogate else Guide.outlook
         self.outlook = outlook = fit(self.guide, base, self.reach, moving)
         if outlook is None:

@@ -44,6 +44,11 @@ class PatternSearch(LocalMethod):
         ):
             raise InputError(f"search must be 'model', None or a function of x, not {self.search!r}")
 
+    @property
+    def rescalable(self) -> bool:
+        """Directions and a surrogate of the user's own are tied to the user's variables."""
+        return isinstance(self.directions, str) and not callable(self.search)
+
     def check(self, context: Context) -> None:
         super().check(context)
         if len(context.form.partials) and not isinstance(self.search, str):
