@@ -18,7 +18,7 @@ from scipy.optimize import OptimizeResult
 from popas.cluster import allocation
 from popas.command import Command
 from popas.manager.engine import Engine
-from popas.manager.loop import Manager, Settings
+from popas.manager.loop import Manager, ManagerOptions
 from popas.manager.progress import Progress
 from popas.manager.result import Result
 from popas.methods import choice as methods
@@ -78,7 +78,7 @@ def minimize(
             `Maximize`, or a list of these.
         constraints: SciPy's linear and nonlinear constraints, which no evaluated point violates; `OutputConstraint`.
         partials: The derivatives that the simulation returns; see `Partials`.
-        method: A name, or a method's settings such as `APOSMM()`.
+        method: A name, or a method's options such as `APOSMM()`.
         noise: The standard deviation of f, or "auto" to measure it.
         seed: With one worker, the same seed repeats a search exactly.
         bank: The HDF5 file of all evaluations. An existing one is resumed.
@@ -208,7 +208,7 @@ def _manage(call: _Call, ranks: Ranks | None, signals: Signals, began: float, in
         search["max_evals"] = DEFAULT_BUDGET * (len(variables) + 1)
     if unnamed := ranks and not inner and search["bank"] is None:
         search["bank"] = f"popas-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}.h5"
-    settings = Settings(
+    options = ManagerOptions(
         deadline=_deadline(began, call.max_time, inner),
         callback=call.callback,
         retries=call.retries,
@@ -225,7 +225,7 @@ def _manage(call: _Call, ranks: Ranks | None, signals: Signals, began: float, in
         total = search["max_evals"] if search["max_evals"] is not None else engine.method.size
         progress = Progress(wanted, engine.method.name, total, size, engine.ledger.counted)
         stack.callback(progress.close)
-        return Manager(engine, pool, simulation, signals, progress, settings).run()
+        return Manager(engine, pool, simulation, signals, progress, options).run()
 
 
 def _count_workers(workers: Any) -> int:
@@ -251,7 +251,7 @@ def _workers(call: _Call, simulation: Simulation, size: int, ranks: Ranks | None
     if isinstance(call.workers, Executor):
         return ExecutorWorkers(simulation, call.workers, size)
     if isinstance(call.workers, numbers.Integral):
-        return LocalWorkers(simulation, range(size))
+        return LocalWorkers(simulation, size)
     return SerialWorker(simulation, signals)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from popas.manager.optimizer import Optimizer, Trial
+from popas.manager.engine import Engine, Trial
 from popas.manager.result import Result, Stop
 from popas.methods import choice as methods
 from popas.methods.multistart.sampler import Sampler
@@ -30,9 +30,25 @@ MAX_REPEATS = 2000
 
 
 class Generator(gest_api.Generator):
-    """Suggests the points of a popas method. The keywords are those of `popas.minimize`.
+    """Suggests the points of a popas method. It needs `pip install 'popas[gest]'`.
 
-    `constraints` takes SciPy's known constraints; those on outputs come from the `vocs`.
+    Args:
+        vocs: The variables, objectives, constraints on outputs and constants.
+        method: A name or a method's settings, as in `popas.minimize`.
+        x0: Where a local search starts. Without it, the whole box is searched.
+        constraints: SciPy's linear and nonlinear constraints on the variables, which no suggested point violates.
+        noise: The standard deviation of the objective, or "auto" to measure it.
+        seed: The same seed and the same results, in the same order, repeat a search.
+        bank: The HDF5 file of all evaluations. It is opened at the first use, and written by `finalize`.
+
+    Example:
+        >>> from gest_api.vocs import VOCS
+        >>> from popas.interop.gest import Generator
+        >>> generator = Generator(VOCS(variables={"a": [-2, 2]}, objectives={"f": "MINIMIZE"}), x0={"a": 0.0})
+        >>> while points := generator.suggest():
+        ...     generator.ingest([point | {"f": (point["a"] - 1) ** 2} for point in points])
+        >>> round(generator.result().x["a"], 4)
+        1.0
     """
 
     returns_id = True
@@ -66,13 +82,15 @@ class Generator(gest_api.Generator):
             "noise": noise,
             "seed": seed,
         }
-        self._optimizer = Optimizer(**self._arguments)
+        self._engine = Engine(**self._arguments)
         # Opened at the first use, since a framework may copy the generator first.
         self._unopened = bank
         #: By id: a point that is out, and its trial unless it is a spare sample.
         self._out: dict[int, tuple[dict[str, Any], Trial | None]] = {}
         self._next_id = 0
         self._sampler: Sampler | None = None
+        #: Samples that were drawn for a request that had to be refused.
+        self._unused: list[dict[str, Any]] = []
 
     def _validate_vocs(self, vocs: standard.VOCS) -> None:
         if not isinstance(vocs, standard.VOCS):
@@ -85,68 +103,98 @@ class Generator(gest_api.Generator):
                 raise InputError(f"objective {name!r} is EXPLORE, which only method='sample' can honour")
 
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
-        """Exactly `num_points` points; samples make up what the method cannot give yet, or any more.
+        """Points to evaluate, each a dict of the variables, the constants and an `_id`.
 
-        Left out: the method's next point, or none if it is waiting or has finished.
+        Args:
+            num_points: Exactly how many; samples make up what the method cannot give yet, or any more. Left out: the
+                method's next point, or none if it is waiting or has finished.
+
+        Raises:
+            ValueError: A discrete space has fewer new points left. None is used up, so a smaller request is met.
         """
         if num_points is not None:
             check_count("num_points", num_points, 0)
-        trials = self._open().ask(1 if num_points is None else num_points)
-        points = [self._issue(trial.x, trial) for trial in trials]
-        while len(points) < (num_points or 0) and (x := self._spare()) is not None:
-            points.append(self._issue(x, None))
-        if num_points and not points:
-            raise InputError("every point of the space has been suggested")
-        return points
+        trials = self._ask(1 if num_points is None else num_points)
+        taken = [x for x, _ in self._out.values()] + [trial.x for trial in trials]
+        spares: list[dict[str, Any]] = []
+        while len(trials) + len(spares) < (num_points or 0):
+            if (x := self._spare(taken)) is None:
+                for trial in reversed(trials):
+                    self._engine.give_back(trial.id)
+                self._unused = spares
+                left = len(trials) + len(spares)
+                raise InputError(
+                    f"{num_points} points were asked for, but the space has only {left} left"
+                    if left
+                    else "every point of the space has been suggested"
+                )
+            spares.append(x)
+            taken.append(x)
+        return [self._issue(trial.x, trial) for trial in trials] + [self._issue(x, None) for x in spares]
 
     def ingest(self, results: Iterable[Mapping[str, Any]]) -> None:
         """Take results, also of points from elsewhere. A missing or non-finite objective is a failure.
 
         If any result is malformed, none is taken.
         """
-        optimizer, out = self._open(), dict(self._out)
+        engine, out = self._open(), dict(self._out)
         read = [(*self._match(result, out), self._read_outputs(result)) for result in results]
         self._out = out
         for x, trial, outputs in read:
             if trial is None:
-                optimizer.add(x, outputs)
+                engine.add(x, outputs)
             else:
-                optimizer.tell(trial, outputs)
+                engine.tell(trial, outputs)
 
     def finalize(self) -> None:
         """Write the bank, if there is one. A later `suggest` or `ingest` resumes from it."""
-        if bank := self._optimizer._ledger.bank:
-            self._optimizer.close()
+        if bank := self._engine.ledger.bank:
+            self._engine.close()
             self._unopened = bank.path
 
     def result(self) -> Result:
         """What `popas.minimize` would return for the results so far."""
-        optimizer = self._optimizer if self._optimizer._closed else self._open()
-        stop = optimizer._stop()
-        return optimizer._result(Stop.RUNNING if stop is None else stop)
+        engine = self._engine if self._engine.closed else self._open()
+        stop = engine.stop()
+        return engine.result_for(Stop.RUNNING if stop is None else stop)
 
-    def _open(self) -> Optimizer:
+    def _open(self) -> Engine:
         if self._unopened is not None:
-            self._optimizer, self._unopened = Optimizer(**self._arguments, bank=self._unopened), None
+            self._engine, self._unopened = Engine(**self._arguments, bank=self._unopened), None
             self._out = {number: (x, None) for number, (x, _) in self._out.items()}
-        return self._optimizer
+        return self._engine
+
+    def _ask(self, count: int) -> list[Trial]:
+        """The method's points. One that is already out as a spare sample is answered by that sample's result."""
+        engine, trials = self._open(), list[Trial]()
+        while len(trials) < count and (asked := engine.ask(count - len(trials))):
+            for trial in asked:
+                twin = next((key for key, (x, own) in self._out.items() if own is None and x == trial.x), None)
+                if twin is None:
+                    trials.append(trial)
+                else:
+                    self._out[twin] = trial.x, trial
+        return trials
 
     def _issue(self, x: dict[str, Any], trial: Trial | None) -> dict[str, Any]:
         self._out[number := self._next_id] = x, trial
         self._next_id += 1
         return {**x, **{name: constant.value for name, constant in self.vocs.constants.items()}, "_id": number}
 
-    def _spare(self) -> dict[str, Any] | None:
-        """A sample point that is neither out nor in the history."""
-        context, ledger, problem = self._optimizer._context, self._optimizer._ledger, self._optimizer._problem
+    def _spare(self, taken: list[dict[str, Any]]) -> dict[str, Any] | None:
+        """A sample point that is neither taken nor in the history."""
+        context, ledger, problem = self._engine.context, self._engine.ledger, self._engine.problem
         if self._sampler is None:
             self._sampler = Sampler(context.domain.closed(context.start), context.start, "sobol", context.seed + 1)
-        for _ in range(MAX_REPEATS + 2 * len(ledger.history)):
-            if (z := self._sampler.draw()) is None:
+        for _ in range(MAX_REPEATS + 2 * (len(ledger.history) + len(taken))):
+            if self._unused:
+                x = self._unused.pop()
+                coded = problem.variables.code(x, "a sample")
+            elif (z := self._sampler.draw()) is not None:
+                x = problem.variables.present(coded := problem.scaling.decode(z))
+            else:
                 break
-            coded = problem.scaling.decode(z)
-            x = problem.variables.present(coded)
-            if ledger.find(ledger.key(coded), None) is None and all(x != other for other, _ in self._out.values()):
+            if ledger.find(ledger.key(coded), None) is None and x not in taken:
                 return x
         return None
 
@@ -160,7 +208,7 @@ class Generator(gest_api.Generator):
                 raise InputError(f"_id {number!r} is not awaited; leave _id out of a result from elsewhere")
             return out.pop(number)
         x = {name: result[name] for name in self.vocs.variables if name in result}
-        self._optimizer._problem.variables.code(x, "a result without _id", inside=False)
+        self._engine.problem.variables.code(x, "a result without _id", inside=False)
         number = next((number for number, (other, _) in out.items() if other == x), None)
         return (x, None) if number is None else out.pop(number)
 

@@ -21,12 +21,14 @@ class Tally(NamedTuple):
     minima: int
     busy: int
     failures: int
+    workers: int
+    set_aside: int
 
 
 class Progress:
     def __init__(self, wanted: bool | None, method: str, total: int | None, workers: int, earlier: int) -> None:
         """`wanted` is True to show it at once, None to show it if the search lasts, False only to log."""
-        self._wanted, self._total, self._workers = wanted, total, workers
+        self._wanted, self._total = wanted, total
         self._began = time.monotonic()
         self._line_due, self._gap = self._began + FIRST_GAP, FIRST_GAP
         self._terminal = wanted is not False and _is_terminal(sys.stderr)
@@ -102,8 +104,8 @@ class Progress:
         parts = [f"{tally.done:,}" + ("" if self._total is None else f"/{self._total:,}") + " done"]
         if tally.best is not None:
             parts.append(f"best {tally.best:.8g}" + ("" if tally.feasible else " (infeasible)"))
-        parts += [f"minima {tally.minima}", f"busy {tally.busy}/{self._workers}", f"failed {tally.failures:,}"]
-        return ", ".join(parts)
+        parts += [f"minima {tally.minima}", f"busy {tally.busy}/{tally.workers}", f"failed {tally.failures:,}"]
+        return ", ".join(parts + [f"set aside {tally.set_aside}"] * bool(tally.set_aside))
 
     def _draw(self, tally: Tally) -> None:
         if self._bar is None:

@@ -24,9 +24,11 @@ SHELF_LIFE = 10
 WORKERS_PER_LEAD = 8
 
 
-class Supply:
+class TrialBuffer:
     def __init__(self, engine: Engine, workers: int, pace: Pace, one_thread: OneThread) -> None:
-        self._engine, self._workers, self._pace, self._one_thread = engine, workers, pace, one_thread
+        self._engine, self._pace, self._one_thread = engine, pace, one_thread
+        #: How many are busy or could be.
+        self.workers = workers
         #: The search's filler, drawn beforehand: nothing else may touch the search during a fit.
         self._reserve: deque[Any] = deque()
         #: During a fit, the trials that were fitted before it.
@@ -37,7 +39,7 @@ class Supply:
     def ask(self, count: int) -> list[Trial]:
         """The search's own choice, however long it takes."""
         self._age += count
-        if self._reserve and (count == self._workers or self._age > SHELF_LIFE * self._workers):
+        if self._reserve and (count == self.workers or self._age > SHELF_LIFE * self.workers):
             self._release(len(self._reserve))  # the search may be waiting for these very points
         trials: list[Trial] = self._think(self._engine.ask, count)
         return trials + self.at_hand(count - len(trials)) if self._reserve and len(trials) < count else trials
@@ -49,7 +51,7 @@ class Supply:
 
     def lacking(self, count: int) -> int:
         """How many trials to fit, so that this many and a lead are at hand, as far as the budget goes."""
-        lead = min(math.ceil(self._workers * self._used_by_a_fit), self._workers // WORKERS_PER_LEAD)
+        lead = min(math.ceil(self.workers * self._used_by_a_fit), self.workers // WORKERS_PER_LEAD)
         return int(max(min(count + lead, self._engine.room()) - len(self._engine.ready), 0))
 
     @property
@@ -63,7 +65,7 @@ class Supply:
         ready = self._engine.ready
         self._room, self._age = self._engine.room() - count, 0
         share = min(max(self._used_by_a_fit, LEAST_RESERVE), MOST_RESERVE)
-        self._stock(int(min(share * self._workers, self._room - len(ready))))
+        self._stock(int(min(share * self.workers, self._room - len(ready))))
         self._fitted = ready.copy()
         ready.clear()
         usual = sys.getswitchinterval()

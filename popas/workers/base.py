@@ -1,7 +1,13 @@
 """The one interface of every kind of worker."""
 
+import os
+import socket
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
+
+# Two statuses of a Failure that say nothing about its point: a signal from outside ended the simulation, or the
+# worker went away. The manager runs the point again, and neither status reaches the bank.
+CUT, LOST = "cut", "lost"
 
 
 class Task(NamedTuple):
@@ -12,6 +18,8 @@ class Task(NamedTuple):
     launch: int
     #: Run it in a child process, so that a crash or a hang costs one row.
     isolate: bool = False
+    #: Places where it has failed. A pool that chooses the place itself tries another.
+    avoid: tuple[str, ...] = ()
 
 
 class Outcome(NamedTuple):
@@ -24,24 +32,37 @@ class Outcome(NamedTuple):
     folder: str = ""
     #: Whether the process that ran it died.
     crashed: bool = False
+    #: Where it ran, such as a node's name.
+    place: str = ""
 
 
 class Workers(ABC):
-    """`size` workers, each running at most one task. Every task comes back as one outcome."""
+    """Workers numbered from 0, each running at most one task. Every task comes back as one outcome."""
 
+    #: How many tasks can run at once. It may change in `collect`.
     size: int
     #: Whether `Task.isolate` can be honoured.
     can_isolate = True
     #: Whether simulations run in this process while the manager computes.
     share_threads = False
+    #: Whether the pool chooses where a task runs, so that a worker's number stands for no one machine.
+    anonymous = False
 
     @abstractmethod
-    def submit(self, task: Task) -> None:
+    def submit(self, task: Task, slot: int) -> None:
         """Give a task to an idle worker."""
 
     @abstractmethod
     def collect(self, timeout: float) -> list[Outcome]:
-        """What has finished, waiting up to `timeout` seconds for the first. Lost workers raise LaunchError."""
+        """What has finished, waiting up to `timeout` seconds for the first. A broken pool raises LaunchError."""
+
+    def describe(self, slot: int) -> dict[str, Any]:
+        """What only the pool knows of a busy worker, for `popas status`: its "state", "since" or "job"."""
+        return {}
+
+    def recall(self) -> None:
+        """Nothing more is to start: have the tasks that still wait in a queue come back as LOST."""
+        return
 
     def missing(self) -> list[int]:
         """After a signal to leave: the running tasks whose workers may have died, and so have caused it."""
@@ -50,3 +71,8 @@ class Workers(ABC):
     @abstractmethod
     def close(self) -> None:
         """End whatever still runs, and release the workers."""
+
+
+def node_name() -> str:
+    """This node, by the scheduler's name for it."""
+    return os.environ.get("SLURMD_NODENAME") or socket.gethostname()

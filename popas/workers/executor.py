@@ -42,9 +42,9 @@ class _Runner:
         """The nonce keeps Dask from answering a retry out of its cache."""
         if not task.isolate:
             return evaluate(self._simulation, task, slot)
-        child = LocalWorkers(self._simulation, [slot])
+        child = LocalWorkers(self._simulation)
         try:
-            child.submit(task)
+            child.submit(task, slot)
             while not self.abandoned.is_set():
                 if outcomes := child.collect(POLL):
                     return outcomes[0]
@@ -74,12 +74,10 @@ class ExecutorWorkers(Workers):
     def __init__(self, simulation: Simulation, executor: Executor, size: int) -> None:
         self.size, self.share_threads = size, isinstance(executor, ThreadPoolExecutor)
         self._executor, self._runner = executor, _Runner(simulation)
-        self._idle = list(range(size))[::-1]
         self._slots: dict[Future[Any], int] = {}
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
-    def submit(self, task: Task) -> None:
-        slot = self._idle.pop()
+    def submit(self, task: Task, slot: int) -> None:
         try:
             future = self._executor.submit(self._runner, task, slot, uuid.uuid4().hex)
         except RuntimeError as error:
@@ -92,7 +90,7 @@ class ExecutorWorkers(Workers):
             future = self._finished.get(timeout=timeout)
         except queue.Empty:
             return []
-        self._idle.append(self._slots.pop(future))
+        del self._slots[future]
         error = CancelledError() if future.cancelled() else future.exception()
         if error is None:
             return [future.result()]

@@ -20,18 +20,18 @@ NO_LIBRARY = (
 )
 
 
-class Launch(NamedTuple):
+class RankIdentity(NamedTuple):
     name: str
     rank: int
     #: None if the launcher does not say.
     size: int | None
 
 
-def launch() -> Launch | None:
+def launch() -> RankIdentity | None:
     for name, rank_key, size_key in LAUNCHERS:
         rank, size = os.environ.get(rank_key, ""), os.environ.get(size_key or "", "")
         if rank.isdecimal() and (size_key is None or size.isdecimal()):
-            return Launch(name, int(rank), int(size) if size_key else None)
+            return RankIdentity(name, int(rank), int(size) if size_key else None)
     return None
 
 
@@ -91,14 +91,14 @@ def rank() -> int:
     return found.rank if found else 0
 
 
-def _mismatch(found: Launch | None, module: Any) -> str | None:
+def _mismatch(found: RankIdentity | None, module: Any) -> str | None:
     """A library that does not speak the launcher's protocol makes every process a world of its own."""
     if found is None or module.COMM_WORLD.size > 1 or (found.rank == 0 and (found.size or 1) == 1):
         return None
     return _different_mpis(found, module)
 
 
-def _different_mpis(found: Launch, module: Any) -> str:
+def _different_mpis(found: RankIdentity, module: Any) -> str:
     return (
         f"{found.name} started {found.size or 'several'} processes, but mpi4py's library ({_library_name(module)}) "
         "cannot join them: they come from different MPIs. Use that library's own mpiexec, or set MPI4PY_LIBMPI to the "

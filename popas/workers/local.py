@@ -4,12 +4,11 @@ import math
 import select
 import signal
 import time
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from popas.cluster.processes import describe_exit
 from popas.problem.errors import Failure
-from popas.workers.base import Outcome, Task, Workers
+from popas.workers.base import CUT, Outcome, Task, Workers, node_name
 from popas.workers.child import Child
 from popas.workers.simulation import Simulation
 
@@ -20,7 +19,7 @@ DOUBT = 1.0
 
 
 @dataclass(slots=True)
-class _Run:
+class _ChildTask:
     task: Task
     start: float
     #: When the timeout falls, or else when `verdict` is due, on the monotonic clock.
@@ -31,18 +30,15 @@ class _Run:
 class LocalWorkers(Workers):
     """A child starts with its slot's first task, so that a finished job starts none."""
 
-    def __init__(self, simulation: Simulation, slots: Iterable[int]) -> None:
-        self._simulation = simulation
-        self._idle = list(slots)[::-1]
-        self.size = len(self._idle)
+    def __init__(self, simulation: Simulation, size: int = 1) -> None:
+        self._simulation, self.size = simulation, size
         self._children: dict[int, Child] = {}
         self._slots: dict[int, int] = {}  # by descriptor
-        self._runs: dict[int, _Run] = {}
+        self._runs: dict[int, _ChildTask] = {}
         self._poll = select.poll()
         self._check_due = math.inf
 
-    def submit(self, task: Task) -> None:
-        slot = self._idle.pop()
+    def submit(self, task: Task, slot: int) -> None:
         if slot in self._children and not self._children[slot].send(task):
             self._dismiss(slot)
         if slot not in self._children:
@@ -50,7 +46,9 @@ class LocalWorkers(Workers):
             self._slots[child.fileno()] = slot
             self._poll.register(child, select.POLLIN)
             child.send(task)
-        self._runs[slot] = run = _Run(task, time.time(), time.monotonic() + (self._simulation.timeout or math.inf))
+        self._runs[slot] = run = _ChildTask(
+            task, time.time(), time.monotonic() + (self._simulation.timeout or math.inf)
+        )
         self._check_due = min(self._check_due, run.due)
 
     def collect(self, timeout: float) -> list[Outcome]:
@@ -62,7 +60,7 @@ class LocalWorkers(Workers):
                 slot = self._slots[descriptor]
                 outcome = self._children[slot].receive()
                 if outcome is None:
-                    self._mourn(slot)
+                    self._note_death(slot)
                 else:
                     outcomes.append(self._release(slot, outcome))
             if (now := time.monotonic()) >= self._check_due:
@@ -77,24 +75,24 @@ class LocalWorkers(Workers):
             if child and now >= run.due and not child.has_news():
                 self._dismiss(slot)
                 failure = Failure(f"no result within the timeout of {self._simulation.timeout:g} s", "timeout")
-                run.verdict = Outcome(run.task.id, failure, slot, run.start, time.time())
+                run.verdict = Outcome(run.task.id, failure, slot, run.start, time.time(), place=node_name())
             if run.verdict and now >= run.due:
                 outcomes.append(self._release(slot, run.verdict))
         self._check_due = min((run.due for run in self._runs.values()), default=math.inf)
         return outcomes
 
-    def _mourn(self, slot: int) -> None:
+    def _note_death(self, slot: int) -> None:
         code = self._dismiss(slot)
         if run := self._runs.get(slot):
             hint = " (out of memory?)" if code == -signal.SIGKILL else ""
-            failure = Failure(f"the simulation's process {describe_exit(code)}{hint}")
-            run.verdict = Outcome(run.task.id, failure, slot, run.start, time.time(), crashed=True)
+            status = CUT if code == -signal.SIGTERM else "failed"
+            failure = Failure(f"the simulation's process {describe_exit(code)}{hint}", status)
+            run.verdict = Outcome(run.task.id, failure, slot, run.start, time.time(), crashed=True, place=node_name())
             run.due = time.monotonic() + DOUBT * (-code in OUTSIDE_SIGNALS)
             self._check_due = min(self._check_due, run.due)
 
     def _release(self, slot: int, outcome: Outcome) -> Outcome:
         del self._runs[slot]
-        self._idle.append(slot)
         return outcome
 
     def _dismiss(self, slot: int) -> int:

@@ -39,7 +39,7 @@ def count_groups(size: int, ranks_per_eval: int) -> int:
 
 
 @dataclass(slots=True)
-class _Run:
+class _GroupTask:
     id: int
     reports: dict[int, Outcome] = field(default_factory=dict)
     #: When a group in which a rank has failed is given up, on the monotonic clock.
@@ -52,8 +52,7 @@ class MPIWorkers(Workers):
     def __init__(self, simulation: Simulation, ranks: Ranks, signals: Signals, width: int = 1) -> None:
         self.size, self.can_isolate = (ranks.size - 1) // width, not simulation.takes_comm
         self._ranks, self._signals, self._width = ranks, signals, width
-        self._idle = list(range(self.size))[::-1]
-        self._runs: dict[int, _Run] = {}
+        self._runs: dict[int, _GroupTask] = {}
         self._longest = 0.0
         self._halted: set[int] = set()
         self._stuck: str | None = None
@@ -61,11 +60,10 @@ class MPIWorkers(Workers):
         for rank in range(1, 1 + self.size * width):
             ranks.send(rank, Tag.SETUP, (width, program))
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: Task, slot: int) -> None:
         if self._stuck:
             raise LaunchError(self._stuck)
-        slot = self._idle.pop()
-        self._runs[slot] = _Run(task.id)
+        self._runs[slot] = _GroupTask(task.id)
         for rank in _members(slot, self._width):
             self._ranks.busy.add(rank)
             self._ranks.send(rank, Tag.TASK, tuple(task))
@@ -96,10 +94,9 @@ class MPIWorkers(Workers):
                 run.due = min(run.due, time.monotonic() + GROUP_PATIENCE + 2 * self._longest)
             return None
         self._longest = max(self._longest, report.end - report.start)
-        self._idle.append(report.worker)
         return self._merge(self._runs.pop(report.worker)) if self._width > 1 else report
 
-    def _merge(self, run: _Run) -> Outcome:
+    def _merge(self, run: _GroupTask) -> Outcome:
         """The first failure to arrive, else the outputs of the group's first rank."""
         end = max(report.end for report in run.reports.values())
         for rank, report in run.reports.items():
@@ -149,7 +146,7 @@ def serve(ranks: Ranks, function: Function | None, signals: Signals, fault: Base
 
 def _work(ranks: Ranks, function: Function | None, signals: Signals) -> Any:
     worker: SerialWorker | None = None
-    group, busy, reported = None, False, Urgency.NONE
+    group, slot, busy, reported = None, 0, False, Urgency.NONE
     try:
         while True:
             outcomes = worker.collect(POLL) if worker and busy else []
@@ -167,9 +164,9 @@ def _work(ranks: Ranks, function: Function | None, signals: Signals) -> Any:
                 width, program = body
                 slot = (ranks.rank - 1) // width
                 group = ranks.group(_members(slot, width)) if width > 1 else None
-                worker = SerialWorker(program if function is None else function, signals, slot, group)
+                worker = SerialWorker(program if function is None else function, signals, group)
             elif tag == Tag.TASK and worker:
-                worker.submit(Task(*body))
+                worker.submit(Task(*body), slot)
                 busy = True
     finally:
         if worker:

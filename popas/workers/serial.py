@@ -11,18 +11,18 @@ from popas.workers.simulation import Simulation, evaluate
 class SerialWorker(Workers):
     size = 1
 
-    def __init__(self, simulation: Simulation, signals: Signals, slot: int = 0, group: Any = None) -> None:
+    def __init__(self, simulation: Simulation, signals: Signals, group: Any = None) -> None:
         """`group` is the communicator of the ranks that run each task together."""
-        self._simulation, self._signals, self._slot, self._group = simulation, signals, slot, group
-        self._child = LocalWorkers(simulation, [slot])
+        self._simulation, self._signals, self._slot, self._group = simulation, signals, 0, group
+        self._child = LocalWorkers(simulation)
         self._task: Task | None = None
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: Task, slot: int) -> None:
         if task.isolate:
-            self._child.submit(task)
+            self._child.submit(task, slot)
         else:
             self._child.close()
-            self._task = task
+            self._task, self._slot = task, slot
 
     def collect(self, timeout: float) -> list[Outcome]:
         task, self._task = self._task, None

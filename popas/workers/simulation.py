@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from popas.problem.errors import Failure, InputError
-from popas.problem.outputs import flatten
+from popas.problem.outputs import plain
 from popas.workers import launcher, nesting
-from popas.workers.base import Outcome, Task
+from popas.workers.base import Outcome, Task, node_name
 
 
 class Simulation(Protocol):
@@ -19,6 +19,11 @@ class Simulation(Protocol):
     #: Whether a crash or a hang would harm the process that runs it.
     needs_isolation: bool
     takes_comm: bool
+    #: Whether an evaluation that was cut short goes on from where it was.
+    restarts: bool
+
+    def place(self, slot: int) -> str:
+        """On a worker: where its evaluations run."""
 
     def run(self, task: Task, slot: int, comm: Any) -> tuple[Any, str]:
         """The outputs or a Failure, and the folder."""
@@ -30,7 +35,7 @@ class Simulation(Protocol):
 class Function:
     """A Python simulation. It gets `seed` and `comm` if it requires them."""
 
-    needs_isolation = True
+    needs_isolation, restarts = True, False
 
     def __init__(self, simulate: Callable[..., Any], timeout: float | None = None, ranks: int = 1) -> None:
         if not callable(simulate):
@@ -57,6 +62,9 @@ class Function:
             nesting.within.reset(token)
         return outputs, ""
 
+    def place(self, slot: int) -> str:
+        return node_name()
+
     def tidy(self, folder: str, *, ok: bool, best: bool, sole: bool = True) -> None:
         """A function leaves no folder."""
 
@@ -69,6 +77,14 @@ class Program:
     timeout: float | None = None
     needs_isolation: bool = False
     takes_comm: bool = False
+
+    def __post_init__(self) -> None:
+        self.restarts: bool = getattr(self.bound, "restarts", False)
+
+    def place(self, slot: int) -> str:
+        share = self.bound.slots[slot]
+        hosts = ",".join(node_name() if host == "localhost" else host for host in share.hosts)
+        return hosts + f", GPU {','.join(share.gpus)}" * bool(share.gpus)
 
     def run(self, task: Task, slot: int, comm: Any) -> tuple[Any, str]:
         outputs, folder = self.bound.run(task.x, id=task.id, launch=task.launch, seed=task.seed, slot=slot)
@@ -88,7 +104,8 @@ def evaluate(simulation: Simulation, task: Task, slot: int, comm: Any = None) ->
         outputs = _plain(outputs) if counts else None
     except Exception as error:
         outputs, end = error, time.time()
-    return Outcome(task.id, outputs, slot, start, end, folder)
+    place = simulation.place(slot) if isinstance(outputs, Failure) else ""
+    return Outcome(task.id, outputs, slot, start, end, folder, False, place)
 
 
 def _plain(outputs: Any) -> Any:
@@ -100,14 +117,13 @@ def _plain(outputs: Any) -> Any:
     if isinstance(outputs, BaseException):
         return Failure("".join(traceback.format_exception(outputs)).rstrip())
     try:
-        layout, vector = flatten(outputs)
+        return plain(outputs)
     except Failure as failure:
         return failure
     except InputError:
         raise
     except Exception as error:  # such as a GPU array that refuses to become NumPy's
         return Failure(f"the outputs cannot be read as numbers: {error}")
-    return layout.present(vector)
 
 
 def _extras(simulate: Callable[..., Any], ranks: int) -> set[str]:

@@ -125,6 +125,21 @@ def test_a_finite_space_is_given_out_once():
         generator.suggest(1)
 
 
+@pytest.mark.parametrize("method", [None, "sample", "pattern"])
+@pytest.mark.parametrize("answer", [True, False])
+def test_a_request_that_cannot_be_met_in_full_is_refused_and_uses_up_nothing(method, answer):
+    generator = Generator(vocs(variables={"a": set(range(5)), "b": set(range(3))}), method=method, seed=0)
+    points = []
+    for count in (4, 7, 5, 9, 3, 2, 1):
+        if len(points) + count > 15:
+            with pytest.raises(ValueError, match=f"only {15 - len(points)} left"):
+                generator.suggest(count)
+        else:
+            points += (new := generator.suggest(count))
+            generator.ingest(map(evaluated, new[: answer * 3]))
+    assert len({(point["a"], point["b"]) for point in points}) == len(points) == 15
+
+
 @pytest.mark.parametrize(
     ("fields", "method", "message"),
     [

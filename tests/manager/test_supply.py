@@ -5,7 +5,7 @@ from problems import CAMEL_BOUNDS, camel
 
 from popas.manager.engine import Engine
 from popas.manager.pace import Pace
-from popas.manager.supply import Supply
+from popas.manager.supply import TrialBuffer
 from popas.manager.threads import OneThread
 
 
@@ -13,7 +13,7 @@ def slow_supply(optimizer, workers):
     pace = Pace(math.inf)
     pace.evaluated(1.0)
     pace.asked(0.5)
-    return Supply(optimizer, workers, pace, OneThread())
+    return TrialBuffer(optimizer, workers, pace, OneThread())
 
 
 def test_a_worker_that_comes_free_during_a_fit_gets_a_fitted_trial_before_a_sample():

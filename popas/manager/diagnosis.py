@@ -1,0 +1,115 @@
+"""Whether failures follow the point, or a worker, or a stretch of time.
+
+One failure proves nothing, and is recorded. Several in a row, on one worker or in the whole pool, are suspect, and
+the dispatcher checks them with a control: a point that has worked before. Each check doubles the length of the streak
+that the next one needs, so a simulation that often fails pays for a number of checks that grows like log log n.
+"""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from popas.problem.errors import Failure
+
+# The first check comes after this many failures of one kind in a row; two happen too often by chance.
+STREAK = 3
+# Or after this many of any kinds, since a message may differ each time.
+MIXED_STREAK = 6
+ANY_KIND, POOL = "", -1
+NOT_FINITE = "the simulation returned NaN or infinity"
+# Words with a digit or a slash differ between failures of one kind.
+PARTICULARS = re.compile(r"\S*[\d/]\S*")
+
+
+def summary(reason: str) -> str:
+    """A failure in one line: a traceback's exception, or else the first line and a program's last words."""
+    first, *rest = reason.strip().splitlines() or [""]
+    last = rest[-1].strip() if rest else ""
+    if "Traceback" in first:
+        return last[:300]
+    return first[:300] if last in first else f"{first[:300]}: {last[:300]}"
+
+
+def reason_of(outputs: Any) -> str:
+    return summary(outputs.reason) if isinstance(outputs, Failure) else NOT_FINITE
+
+
+def kind_of(reason: str) -> str:
+    return PARTICULARS.sub("#", reason) or "#"
+
+
+@dataclass(slots=True)
+class FailedRow:
+    kind: str
+    row: int
+    withdrawn: bool = False
+
+
+@dataclass(slots=True)
+class Suspicion:
+    kind: str
+    #: The streaks that led to it. They go on growing until a success ends them.
+    streaks: list[list[FailedRow]] = field(default_factory=list)
+
+
+class Diagnosis:
+    def __init__(self, state: dict[str, Any] | None = None) -> None:
+        """`state` is what an earlier launch has learnt."""
+        #: The streak that is suspect, by scope and kind, where checks have raised it.
+        self._limits: dict[str, int] = dict(state["limits"]) if state else {}
+        #: Kinds of failure that a control has had. Even one of them is suspect.
+        self._machine_kinds: set[str] = set(state["machine"]) if state else set()
+        #: The recorded failures since the last success of each worker, and of the POOL.
+        self._streaks: dict[int, list[FailedRow]] = {}
+
+    def state(self) -> dict[str, Any]:
+        return {"limits": dict(self._limits), "machine": sorted(self._machine_kinds)}
+
+    def succeeded(self, worker: int) -> None:
+        if self._streaks:
+            self._streaks.pop(worker, None)
+            self._streaks.pop(POOL, None)
+
+    def recorded(self, worker: int, kind: str, row: int) -> None:
+        failed = FailedRow(kind, row)
+        for scope in (worker, POOL):
+            self._streaks.setdefault(scope, []).append(failed)
+
+    def suspect(self, worker: int, kind: str) -> Suspicion | None:
+        """Whether this new failure, which is not yet recorded, calls for a check."""
+        if kind in self._machine_kinds:
+            return Suspicion(kind, [self._streaks.get(worker, [])])
+        suspicion = Suspicion(kind)
+        for scope, name in ((worker, "worker"), (POOL, "pool")):
+            streak = self._streaks.get(scope, [])
+            alike, total = 1 + sum(each.kind == kind for each in streak), 1 + len(streak)
+            own, mixed = f"{name}:{kind}", f"{name}:{ANY_KIND}"
+            if alike >= self._limits.get(own, STREAK) or total >= self._limits.get(mixed, MIXED_STREAK):
+                self._limits[own] = max(self._limits.get(own, STREAK), 2 * alike)
+                self._limits[mixed] = max(self._limits.get(mixed, MIXED_STREAK), 2 * total)
+                suspicion.streaks.append(streak)
+        return suspicion if suspicion.streaks else None
+
+    def blame_machine(self, worker: int, kind: str) -> list[int]:
+        """A control has failed so. Gives the rows to withdraw: the worker's streak, and this kind in the others."""
+        self._machine_kinds.add(kind)
+        for name in ("worker", "pool"):
+            self._limits.pop(f"{name}:{kind}", None)
+        alike = [each for streak in self._streaks.values() for each in streak if each.kind == kind]
+        return self._withdraw(self._streaks.get(worker, []) + alike)
+
+    def blame_time(self, suspicion: Suspicion) -> list[int]:
+        """The suspect point may not be at fault. Gives the rows to withdraw: those that failed like it before it."""
+        return self._withdraw([each for streak in suspicion.streaks for each in streak if each.kind == suspicion.kind])
+
+    def blame_point(self, suspicion: Suspicion) -> None:
+        """The control worked, and the point failed again."""
+        self._machine_kinds.discard(suspicion.kind)
+
+    def _withdraw(self, failures: list[FailedRow]) -> list[int]:
+        rows = sorted({each.row for each in failures if not each.withdrawn})
+        for each in failures:
+            each.withdrawn = True
+        for streak in self._streaks.values():
+            streak[:] = [each for each in streak if not each.withdrawn]
+        return rows
