@@ -10,7 +10,7 @@ import typer
 from popas.bank import lock, open_bank
 from popas.bank.reader import resolve
 from popas.bank.writer import request_stop
-from popas.cli import summary
+from popas.cli import activity, summary
 from popas.cli.common import DEFAULT_STUDY, AsJson, BankPath, brief, existing_bank, note, say, say_json, study_at
 
 # A watcher rests this many times as long as a look took, so that a large bank does not load a login node.
@@ -29,16 +29,29 @@ def status(
         note(f"waiting for the run to begin and make {brief(study.bank)}")
         while not study.bank.exists():
             time.sleep(interval)
-    looks = _looks(resolve(existing_bank(path)), interval if watch else None)
-    if watch and not as_json and _is_terminal():
+    redrawn = watch and not as_json and _is_terminal()
+    looks = _looks(resolve(existing_bank(path)), interval if watch else None, always=redrawn)
+    if redrawn:
         from rich.live import Live
 
         with Live(auto_refresh=False) as live:
             for look in looks:
-                live.update(summary.render(look), refresh=True)
+                live.update(_render(look), refresh=True)
         return
     for look in looks:
-        (say_json if as_json else summary.show)(look)
+        if as_json:
+            say_json(look)
+        else:
+            summary.show(look)
+            for line in activity.lines(look):
+                say(line)
+
+
+def _render(look: dict[str, Any]) -> Any:
+    from rich.console import Group
+    from rich.text import Text
+
+    return Group(summary.render(look), *map(Text, activity.lines(look)))
 
 
 def _is_terminal() -> bool:
@@ -47,14 +60,17 @@ def _is_terminal() -> bool:
     return Console().is_terminal
 
 
-def _looks(bank: Path, interval: float | None) -> Iterator[dict[str, Any]]:
-    """The bank's state; with an interval, again whenever it has changed, for as long as it is running."""
+def _looks(bank: Path, interval: float | None, *, always: bool) -> Iterator[dict[str, Any]]:
+    """The bank's state; with an interval, again `always` or whenever it has changed, for as long as it is running."""
     last = None
     while True:
         began, owner = time.monotonic(), lock.running(bank)
-        look = summary.of(open_bank(bank), bank, owner or lock.running(bank))  # a job may begin or end meanwhile
-        if look != last:
-            yield (last := look)
+        history = open_bank(bank)
+        look = summary.of(history, bank, owner or lock.running(bank))  # a job may begin or end meanwhile
+        look |= activity.of(history, bank, look)
+        if always or look | {"time_left": None} != last:
+            yield look
+        last = look | {"time_left": None}
         if interval is None or look["state"] != "running":
             return
         time.sleep(max(interval, PATIENCE * (time.monotonic() - began)))

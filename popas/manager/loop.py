@@ -73,22 +73,32 @@ class Manager:
         engine, dispatcher = self._engine, self._dispatcher
         engine.take_up()
         try:
+            self._work()
+        except Exception as error:
+            if not isinstance(error, BankError) and not engine.closed:
+                with contextlib.suppress(BankError):
+                    engine.note_launch(error=f"{type(error).__name__}: {error}".splitlines()[0][:300])
+            raise
+        finally:
+            if self._activity:
+                self._activity.remove()
+        dispatcher.abandon_checks()
+        self._record()
+        return self._finish()
+
+    def _work(self) -> None:
+        engine, dispatcher = self._engine, self._dispatcher
+        try:
             self._loop()
         except LaunchError:
             self._record()
             if not self._signals.urgency:  # else the workers died of the same signal
                 engine.blame(list(dispatcher.running))
                 raise
-        finally:
-            if self._activity:
-                self._activity.remove()
         if dispatcher.running and self._signals.urgency:
             engine.blame(self._workers.missing())
         if dispatcher.error:
             raise dispatcher.error
-        dispatcher.abandon_checks()
-        self._record()
-        return self._finish()
 
     def _finish(self) -> Result:
         engine, cause = self._engine, self._dispatcher.outage
