@@ -5,12 +5,11 @@ import itertools
 import numpy as np
 from scipy.linalg import null_space
 
+from popas.methods.direct import constants as tuned
 from popas.problem.arrays import Array
 from popas.problem.domain import Domain
 
 KINDS = ("dense", "2n", "n+1")
-# Where more constraints meet than there are dimensions, at most this many subsets are tried for an edge.
-SUBSETS = 500
 DEPENDENT = 1e-8
 
 
@@ -35,11 +34,11 @@ def conforming(domain: Domain, z: Array, radius: float, kind: str | Array, rng: 
     """
     free = ~domain.discrete
     sides = (z + radius > domain.upper)[free], (z - radius < domain.lower)[free]
-    walls, equalities = _near(domain, z, radius)
+    inequalities, equalities = _near(domain, z, radius)
     axes = np.eye(int(free.sum()))
-    if len(walls) or len(equalities):
+    if len(inequalities) or len(equalities):
         tangent = null_space(equalities, DEPENDENT) if len(equalities) else axes
-        normals = _unit(np.vstack([walls, axes[sides[0]], -axes[sides[1]]]) @ tangent)
+        normals = _unit(np.vstack([inequalities, axes[sides[0]], -axes[sides[1]]]) @ tangent)
         inner = null_space(normals, DEPENDENT) if len(normals) else np.eye(tangent.shape[1])
         along, across = (tangent @ inner).T, np.vstack([_edges(normals, rng), normals]) @ tangent.T
     else:
@@ -78,9 +77,9 @@ def _edges(normals: Array, rng: np.random.Generator) -> Array:
     if len(span) == len(normals):
         return _unit(-np.linalg.pinv(normals).T)
     rows, size = normals @ span.T, len(span) - 1
-    subsets = list(itertools.islice(itertools.combinations(range(len(rows)), size), SUBSETS + 1))
-    if len(subsets) > SUBSETS:
-        subsets = [tuple(rng.choice(len(rows), size, replace=False)) for _ in range(SUBSETS)]
+    subsets = list(itertools.islice(itertools.combinations(range(len(rows)), size), tuned.SUBSETS + 1))
+    if len(subsets) > tuned.SUBSETS:
+        subsets = [tuple(rng.choice(len(rows), size, replace=False)) for _ in range(tuned.SUBSETS)]
     rays: dict[bytes, Array] = {}
     for subset in subsets:
         line = null_space(rows[list(subset)], DEPENDENT).T if subset else np.eye(1)

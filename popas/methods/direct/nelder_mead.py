@@ -6,19 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from popas.methods.direct import constants as tuned
 from popas.methods.direct.directions import conforming, stepped
-from popas.methods.direct.errands import FAILED, Errand
-from popas.methods.direct.run import LUCK, DirectRun
+from popas.methods.direct.queries import FAILED, Query
+from popas.methods.direct.run import DirectRun
 from popas.methods.protocol import Context, Request
 from popas.methods.run import End, LocalMethod, Run
 from popas.problem.arrays import Array
-
-# A simplex that a constraint has bent is checked by a poll each time it has shrunk by this factor.
-RECHECK = 30.0
-# The closing poll is this many times wider than the last simplex, to see past a collapse.
-CLOSING = 10.0
-# Spare workers try what the next iterations could ask for, this many iterations deep.
-DEPTH = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,24 +46,24 @@ class SimplexRun(DirectRun):
         if self._checking:
             return self._check(*self._checking)
         if not self.simplex:
-            return self._settle([self.center], self._first_vertices())
+            return self._accept([self.center], self._first_vertices())
         ranks = [self._rank(row) for row in self.simplex]
         reflected, expanded, outside, inside = self._trials(self.context.points.z[self.simplex])
         if not (chosen := self._try(reflected)).settled:
             return False
-        rank = self.errands.rank(chosen)
+        rank = self.queries.rank(chosen)
         if ranks[0] <= rank < ranks[-2]:
-            return self._settle(self.simplex[:-1], [chosen])
+            return self._accept(self.simplex[:-1], [chosen])
         if not (other := self._try(expanded if rank < ranks[0] else outside if rank < ranks[-1] else inside)).settled:
             return False
         if rank < ranks[0]:
-            return self._settle(self.simplex[:-1], [min(chosen, other, key=self.errands.rank)])
-        if self.errands.rank(other) <= rank and self.errands.rank(other) < ranks[-1]:
-            return self._settle(self.simplex[:-1], [other])
-        return self._settle(self.simplex[:1], self._shrunk())
+            return self._accept(self.simplex[:-1], [min(chosen, other, key=self.queries.rank)])
+        if self.queries.rank(other) <= rank and self.queries.rank(other) < ranks[-1]:
+            return self._accept(self.simplex[:-1], [other])
+        return self._accept(self.simplex[:1], self._shrunk())
 
     def _rank(self, row: int) -> tuple[float, float]:
-        return self.errands.rank(Errand(self.z, row))
+        return self.queries.rank(Query(self.z, row))
 
     def _trials(self, vertices: Array) -> Array:
         """Reflection, expansion, and outer and inner contraction of the last vertex."""
@@ -81,36 +75,36 @@ class SimplexRun(DirectRun):
         assert inside is not None
         return inside
 
-    def _try(self, z: Array) -> Errand:
+    def _try(self, z: Array) -> Query:
         inside = self._inside(z)
         if self._bent_at is None and (inside != z).any():
             self._bent_at = self.radius
-        errand = self.errands.fetch(inside, "step", self.radius)
-        if errand.row in self.simplex:  # pushed back onto a vertex, which would lose a dimension
-            return Errand(inside, late=True)
-        if errand.row is not None and errand.row not in self._tried:
-            self._tried.append(errand.row)
-        return errand
+        query = self.queries.fetch(inside, "step", self.radius)
+        if query.row in self.simplex:  # pushed back onto a vertex, which would lose a dimension
+            return Query(inside, late=True)
+        if query.row is not None and query.row not in self._tried:
+            self._tried.append(query.row)
+        return query
 
-    def _first_vertices(self) -> list[Errand]:
+    def _first_vertices(self) -> list[Query]:
         """A step along each free direction, the other way where a constraint is in the way."""
         vertices = []
         for step in self.radius * self.context.domain.tangent(self.z, self.radius).T:
             ahead, behind = self._inside(self.z + step), self._inside(self.z - step)
             roomy = (ahead - self.z) @ step >= 0.5 * (self.z - behind) @ step
-            vertices.append(self.errands.fetch(ahead if roomy else behind, "geometry", self.radius))
+            vertices.append(self.queries.fetch(ahead if roomy else behind, "geometry", self.radius))
         return vertices
 
-    def _shrunk(self) -> list[Errand]:
+    def _shrunk(self) -> list[Query]:
         """Every vertex nearer the best. A failed one goes to the other side, since it may lie in a failing region."""
         z = self.context.points.z
         shares = [-0.5 if self._rank(row) == FAILED else self._shrink for row in self.simplex[1:]]
         ends = [self.z + share * (z[row] - self.z) for share, row in zip(shares, self.simplex[1:], strict=True)]
-        return [self.errands.fetch(self._inside(end), "step", self.radius) for end in ends]
+        return [self.queries.fetch(self._inside(end), "step", self.radius) for end in ends]
 
-    def _settle(self, kept: list[int], new: list[Errand]) -> bool:
+    def _accept(self, kept: list[int], new: list[Query]) -> bool:
         """Make these the simplex, once they are all known."""
-        rows = [errand.row for errand in new if errand.row is not None]
+        rows = [query.row for query in new if query.row is not None]
         if len(rows) < len(new):
             return False
         simplex = sorted(kept + rows, key=self._rank)
@@ -126,26 +120,26 @@ class SimplexRun(DirectRun):
             end = self.contracted(list({*simplex[1:], *self._tried} - {self.center}))
             if longer := self.restart_radius():
                 self._restart(self.center, longer)
-            elif end or (self._bent_at and size * RECHECK < self._bent_at):
+            elif end or (self._bent_at and size * tuned.RECHECK < self._bent_at):
                 self._begin_check(end)
         return True
 
     def _begin_check(self, end: End | None) -> None:
         """A simplex can collapse where f still falls, so a poll has the last word."""
         domain = self.context.domain
-        length = max(self.radius, CLOSING * self.resolution if end is End.CONVERGED else 0.0)
+        length = max(self.radius, tuned.LAST_POLL * self.resolution if end is End.CONVERGED else 0.0)
         steps = length * conforming(domain, self.z, length, "2n", self.context.rng)
         self._checking, self._bent_at = (end, stepped(domain, self.z, steps)), None
 
     def _check(self, end: End | None, poll: list[Array]) -> bool:
-        errands = [self.errands.fetch(z, "poll", self.radius) for z in poll]
-        margin = LUCK * self.context.noise.at(self.f) + 1e-13 * abs(self.f)
-        for errand in errands:
-            if errand.row is not None and self.errands.rank(errand) < (0.0, self.f - margin):
-                length = float(np.abs(errand.z - self.z).max())
-                self._restart(errand.row, max(length, min(CLOSING * length, self.first_radius)))
+        queries = [self.queries.fetch(z, "poll", self.radius) for z in poll]
+        margin = tuned.SIGNIFICANCE * self.context.noise.at(self.f) + 1e-13 * abs(self.f)
+        for query in queries:
+            if query.row is not None and self.queries.rank(query) < (0.0, self.f - margin):
+                length = float(np.abs(query.z - self.z).max())
+                self._restart(query.row, max(length, min(tuned.LAST_POLL * length, self.first_radius)))
                 return True
-        if not all(errand.settled for errand in errands):
+        if not all(query.settled for query in queries):
             return False
         self._checking, self.ending = None, end
         return True
@@ -159,17 +153,17 @@ class SimplexRun(DirectRun):
         """The trials of this iteration; then those of the next, for each vertex that this one may take in."""
         if self.ending or self._checking or len(self.simplex) < 2:
             return []
-        self.errands.open(count)
+        self.queries.open(count)
         futures = [self.context.points.z[self.simplex]]
-        for _ in range(DEPTH):
+        for _ in range(tuned.SPECULATION_DEPTH):
             level = [(vertices, self._trials(vertices)) for vertices in futures]
             futures = []
             for which in (0, 3, 2, 1):  # in order of how often each is needed
-                for vertices, trials in level if self.errands.room else ():
+                for vertices, trials in level if self.queries.room else ():
                     z = self._inside(trials[which])
-                    self.errands.fetch(z, "step", self.radius)
+                    self.queries.fetch(z, "step", self.radius)
                     futures.append(np.vstack([z, vertices[:-1]]))
-        return self.errands.close()
+        return self.queries.close()
 
     def state(self) -> dict[str, Any]:
         checking = self._checking and [self._checking[0] and self._checking[0].name]

@@ -5,24 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from popas.methods.direct.errands import EPSILON, Errands
+from popas.methods.direct import constants as tuned
 from popas.methods.direct.estimate import estimate, replicate
+from popas.methods.direct.queries import EPSILON, Queries
 from popas.methods.protocol import Context, Found, Request
 from popas.methods.run import NOISE_MULTIPLE, End, Run
 from popas.problem.arrays import Array
-
-# A centre this many scales from the start is running away.
-FAR = 1e13
-# The best of many draws lies up to this many noise levels below its equals.
-LUCK = 3.0
-# A measured noise level may be too low by this factor.
-DOUBT = 2.0
-# f is rough when steps this many times shorter still change it by this share as much, beyond rounding.
-ROUGH_SPAN, ROUGH_SHARE, ROUNDING = 30.0, 0.3, 1e-9
-# On rough ground a run starts over from long steps, until this many in a row have gained nothing.
-RESTARTS = 3
-# A failure within this many radii marks an edge if these multiples of the step to it fail as well.
-EDGE_REACH, EDGE_MULTIPLES, EDGE_RAYS = 16.0, (1.7, 2.9, 4.3, 7.1), 3
 
 
 class DirectRun(Run):
@@ -31,10 +19,10 @@ class DirectRun(Run):
     def __init__(self, context: Context, center: int, radius: float, number: int, tolerance: float) -> None:
         super().__init__(context, center, radius, number)
         self.tolerance, self.first_radius = tolerance, radius
-        self.errands = Errands(context, number)
+        self.queries = Queries(context, number)
         #: How it will end, once the last checks are in.
         self.ending: End | None = None
-        self._far = FAR * max(1.0, float(np.abs(context.start).max()))
+        self._far = tuned.DIVERGED * max(1.0, float(np.abs(context.start).max()))
         self._changes: list[tuple[float, float]] = []  # (radius, typical change in f) at each contraction
         self._restarts = 0
         self._restarted_at: float | None = None
@@ -44,18 +32,18 @@ class DirectRun(Run):
         """Do what the known points allow. False when it must wait for one."""
 
     def propose(self, count: int) -> list[Request]:
-        self.errands.open(count)
+        self.queries.open(count)
         while self.end is None and (self._conclude() if self.ending else self.iterate()):
             if np.abs(self.z).max() > self._far or self.f < -1e300:
                 self.end = End.UNBOUNDED
-        return self.errands.close()
+        return self.queries.close()
 
     def observe(self, request: Request, row: int) -> None:
-        self.errands.settle(request, row)
+        self.queries.settle(request, row)
 
     def adopt(self, requests: list[Request]) -> bool:
         for request in requests:
-            self.errands.adopt(request)
+            self.queries.adopt(request)
         return True
 
     @property
@@ -91,8 +79,8 @@ class DirectRun(Run):
                 change, spread = float(np.median(np.abs(values - self.f))), float(np.std(values))
             self._changes.append((self.radius, change))
             level = noise.at(self.f) if noise.declared and noise.check(self.center, self.f, self.radius) else 0.0
-            level *= DOUBT if noise.auto else 1.0
-            quiet = len(values) > 1 and spread <= NOISE_MULTIPLE * level and change <= LUCK * level
+            level *= tuned.LEVEL_ERROR if noise.auto else 1.0
+            quiet = len(values) > 1 and spread <= NOISE_MULTIPLE * level and change <= tuned.SIGNIFICANCE * level
             if (
                 level
                 and (quiet or last or (noise.auto and self._rough(0.0)))
@@ -104,21 +92,21 @@ class DirectRun(Run):
     def _rough(self, least: float) -> bool:
         """Whether f has stopped getting flatter as the steps shrink, while it changes by more than `least`."""
         radius, change = self._changes[-1] if self._changes else (np.inf, 0.0)
-        longer = [then for length, then in self._changes if length >= ROUGH_SPAN * radius]
-        return bool(longer) and change > max(ROUGH_SHARE * longer[-1], least)
+        longer = [then for length, then in self._changes if length >= tuned.ROUGH_SPAN * radius]
+        return bool(longer) and change > max(tuned.ROUGH_SHARE * longer[-1], least)
 
     def restart_radius(self) -> float | None:
         """A longer step to start over with, if f is rough.
 
         That is undeclared noise or a jump, where one lucky value can stall a search far from the minimum.
         """
-        if self.context.noise.declared or not self._rough(ROUNDING * abs(self.f)):
+        if self.context.noise.declared or not self._rough(tuned.ROUNDING * abs(self.f)):
             return None
         change = self._changes[-1][1]
         gained = self._restarted_at is None or self._restarted_at - self.f > change
         self._restarts = 0 if gained else self._restarts + 1
         self._restarted_at = self.f
-        if self._restarts >= RESTARTS:
+        if self._restarts >= tuned.RESTARTS:
             return None
         clear = [length for length, then in self._changes if then > 10 * change]
         self._changes = []
@@ -129,24 +117,24 @@ class DirectRun(Run):
             self.end = End.INFEASIBLE
         elif (edge := self._at_edge()) is None:
             return False
-        elif not self.context.noise.declared or replicate(self.errands, self.center):
+        elif not self.context.noise.declared or replicate(self.queries, self.center):
             self.end = End.EDGE if edge else self.ending
         return False
 
     def _at_edge(self) -> bool | None:
         """Whether nearby failures belong to a region, rather than strike at random. None until that is known."""
         points, domain, z = self.context.points, self.context.domain, self.z
-        rows = points.within(z, EDGE_REACH * self.radius if self.ending is End.CONVERGED else 1.001 * self.radius)
+        rows = points.within(z, tuned.EDGE_REACH * self.radius if self.ending is End.CONVERGED else 1.001 * self.radius)
         steps = points.z[np.sort(rows[np.isinf(points.f[rows])])] - z
         steps = steps[~steps[:, domain.discrete].any(axis=1) & steps.any(axis=1)]
-        for step in steps[:EDGE_RAYS]:
-            for multiple in EDGE_MULTIPLES:
+        for step in steps[: tuned.EDGE_RAYS]:
+            for multiple in tuned.EDGE_MULTIPLES:
                 beyond = domain.project(z + multiple * step, z)
                 assert beyond is not None
-                errand = self.errands.fetch(beyond, "poll", self.radius)
-                if not errand.settled:
+                query = self.queries.fetch(beyond, "poll", self.radius)
+                if not query.settled:
                     return None
-                if errand.row is not None and np.isfinite(points.f[errand.row]):
+                if query.row is not None and np.isfinite(points.f[query.row]):
                     break
             else:
                 return True

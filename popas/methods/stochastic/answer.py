@@ -5,73 +5,64 @@ import math
 import numpy as np
 
 from popas.methods.protocol import Found
-from popas.methods.stochastic.parts import Part, Probe, Scenarios, Walk, norm, standard_error
-
-# The answer is renewed whenever the evaluations have grown by this factor, and by at least GAP.
-GROWTH = 1.5
-GAP = 40
-# Each candidate gets this share of the evaluations so far; more at the end of the budget.
-SHARE, LAST_SHARE = 0.01, 0.025
-FEWEST, MOST = 3, 200
-# The average is the answer unless the last iterate, or the earlier answer, is this many standard errors better.
-CLEARLY = 2.5
-# Repeats lie this share of the iterate's recent movement apart, so that noise which is fixed by the point varies too.
-APART = 1e-4
-# The search has settled when this many times the evaluations have not lowered f by a noise level.
-PATIENCE = 4.0
+from popas.methods.stochastic import constants as tuned
+from popas.methods.stochastic.parts import Iterate, Probe, Saved, Scenarios, norm, standard_error
 
 
-class Answer(Part):
+class AveragedAnswer(Saved):
     saved = ("sums", "counts", "due", "scenarios", "record")
 
-    def __init__(self, walk: Walk, terms: int | None, average: bool) -> None:
-        self.walk, self.terms, self.average = walk, terms, average
-        self.scenarios = Scenarios(walk.context.seed, 2, terms)
+    def __init__(self, iterate: Iterate, terms: int | None, average: bool) -> None:
+        self.iterate, self.terms, self.average = iterate, terms, average
+        self.scenarios = Scenarios(iterate.context.seed, 2, terms)
         #: The iterates since the last renewal but one, and since the last: a third to a half of them all.
-        self.sums, self.counts = np.zeros((2, walk.n)), [0, 0]
-        self._first = len(walk.context.points)
-        self.due = self._first + GAP
+        self.sums, self.counts = np.zeros((2, iterate.n)), [0, 0]
+        self._first = len(iterate.context.points)
+        self.due = self._first + tuned.GAP
         #: For each renewal: the rows there were, then the answer's row, f, its error, and the noise level.
         self.record: list[list[float]] = []
         self.out: Probe | None = None
         self._last_made = False
 
     def add(self) -> None:
-        self.sums += self.walk.z
+        self.sums += self.iterate.z
         self.counts = [count + 1 for count in self.counts]
 
     def probe(self, spent: int, *, ending: bool = False) -> Probe | None:
         """The evaluations that renew the answer, if it is time. `spent` counts those under way too."""
-        walk, budget = self.walk, self.walk.context.max_evals or math.inf
+        iterate, budget = self.iterate, self.iterate.context.max_evals or math.inf
         if not self.counts[1] or self._last_made:
             return None
-        candidates = [walk.project(self.sums[0] / self.counts[0])] * self.average + [walk.z]
-        closing = self._repeats(LAST_SHARE * min(budget, 1e9))
+        candidates = [iterate.project(self.sums[0] / self.counts[0])] * self.average + [iterate.z]
+        closing = self._repeats(tuned.LAST_SHARE * min(budget, 1e9))
         left = budget - spent
         last = left <= closing * len(candidates)
-        if not (last or ending or (spent >= self.due and left > GAP + 2 * closing)) or (self.out and not last):
+        if not (last or ending or (spent >= self.due and left > tuned.GAP + 2 * closing)) or (self.out and not last):
             return None
-        if last and budget - self._first < 4 * FEWEST:
+        if last and budget - self._first < 4 * tuned.FEWEST:
             return None  # too few to share
-        repeats = max(int(left) // len(candidates), 1) if last else self._repeats(SHARE * spent)
-        apart = max(APART * norm(candidates[0] - walk.z), walk.finest)
+        repeats = max(int(left) // len(candidates), 1) if last else self._repeats(tuned.SHARE * spent)
+        apart = max(tuned.APART * norm(candidates[0] - iterate.z), iterate.finest)
         seeds = self.scenarios.draw(repeats)
-        offsets = [apart * walk.direction() * (index > 0 and not self.terms) for index in range(repeats)]
-        points = [walk.project(z + offset) for z in candidates for offset in offsets]
-        self.sums, self.counts = np.array([self.sums[1], np.zeros(walk.n)]), [self.counts[1], 0]
-        self.due, self._last_made = max(spent + GAP, int(self._first + GROWTH * (spent - self._first))), last
+        offsets = [apart * iterate.direction() * (index > 0 and not self.terms) for index in range(repeats)]
+        points = [iterate.project(z + offset) for z in candidates for offset in offsets]
+        self.sums, self.counts = np.array([self.sums[1], np.zeros(iterate.n)]), [self.counts[1], 0]
+        self.due, self._last_made = (
+            max(spent + tuned.GAP, int(self._first + tuned.GROWTH * (spent - self._first))),
+            last,
+        )
         self.out = Probe(points, seeds * len(candidates), note=repeats)
         return self.out
 
     def _repeats(self, share: float) -> int:
-        return 1 if self.walk.rounding else int(min(max(share, FEWEST), MOST, self.terms or MOST))
+        return 1 if self.iterate.rounding else int(min(max(share, tuned.FEWEST), tuned.MOST, self.terms or tuned.MOST))
 
     def renew(self, probe: Probe) -> None:
         self.out = None if self.out is probe else self.out
-        points = self.walk.context.points
-        if self.walk.rounding:
+        points = self.iterate.context.points
+        if self.iterate.rounding:
             assert points.best is not None
-            self.record.append([len(points), points.best, float(points.f[points.best]), 0.0, self.walk.noise()])
+            self.record.append([len(points), points.best, float(points.f[points.best]), 0.0, self.iterate.noise()])
             return
         shape = -1, probe.note
         estimates = [
@@ -79,7 +70,7 @@ class Answer(Part):
         ]
         chosen = None
         for rival in [each for each in estimates if each] + [entry[1:] for entry in self.record[-1:]]:
-            if chosen is None or rival[1] < chosen[1] - CLEARLY * math.hypot(rival[2], chosen[2]):
+            if chosen is None or rival[1] < chosen[1] - tuned.SIGNIFICANCE * math.hypot(rival[2], chosen[2]):
                 chosen = rival
         if chosen:
             self.record.append([len(points), *chosen])
@@ -91,17 +82,17 @@ class Answer(Part):
         if len(f) == 1:
             return [int(rows[0]), float(f[0]), 0.0, 0.0]
         level = standard_error(f, None) * math.sqrt(len(f))
-        stated = self.walk.context.noise.stated
+        stated = self.iterate.context.noise.stated
         error = max(standard_error(f, self.terms), stated / math.sqrt(len(f)))
         return [int(rows[0]), float(f.mean()), error, level]
 
     def found(self) -> Found | None:
         """None without noise, when the best row is the answer. Before the first renewal, the latest row."""
-        walk = self.walk
-        if walk.rounding or walk.row < 0:
+        iterate = self.iterate
+        if iterate.rounding or iterate.row < 0:
             return None
         if not self.record:
-            return Found(walk.row, float(walk.context.points.f[walk.row]), walk.noise() or None)
+            return Found(iterate.row, float(iterate.context.points.f[iterate.row]), iterate.noise() or None)
         _, row, f, error, _ = self.record[-1]
         return Found(int(row), f, error)
 
@@ -112,6 +103,8 @@ class Answer(Part):
             return False
         spent, _, f, _, level = self.record[-1]
         earlier = [
-            entry for entry in self.record if entry[0] - self.record[0][0] <= (spent - self.record[0][0]) / PATIENCE
+            entry
+            for entry in self.record
+            if entry[0] - self.record[0][0] <= (spent - self.record[0][0]) / tuned.PATIENCE
         ]
-        return spent - self.record[0][0] >= GAP * (self.walk.n + 1) and earlier[-1][2] - f <= level
+        return spent - self.record[0][0] >= tuned.GAP * (self.iterate.n + 1) and earlier[-1][2] - f <= level

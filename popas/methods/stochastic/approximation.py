@@ -2,26 +2,19 @@
 
 import numpy as np
 
-from popas.methods.stochastic.gain import Gain, Step
-from popas.methods.stochastic.parts import Probe, Rule, Scenarios, Walk, norm
+from popas.methods.stochastic import constants as tuned
+from popas.methods.stochastic.gain import Gain, StepSize
+from popas.methods.stochastic.parts import Iterate, Probe, Scenarios, StepRule, norm
 from popas.problem.arrays import Array
 
-# The half-width of a difference is this share of the distance lately moved, times k^(1/6). Noise that makes the
-# iterate wander so widens the differences, and they shrink like k^(-1/6), which is best for a smooth f.
-WIDTH = 0.7
-# Without noise, only rounding stands against a narrow difference.
-QUIET_WIDTH = 1e-3
-# A point asked for twice is moved by this share of that distance, so that it tells something new.
-NUDGE = 1e-3
 
-
-class Approximation(Rule):
+class Approximation(StepRule):
     saved = ("gain", "scenarios")
 
-    def __init__(self, walk: Walk, step: Step, terms: int | None, batch: int) -> None:
-        super().__init__(walk)
-        self.gain, self.batch = Gain(walk, step), batch
-        self.scenarios = Scenarios(walk.context.seed, 1, terms)
+    def __init__(self, iterate: Iterate, step: StepSize, terms: int | None, batch: int) -> None:
+        super().__init__(iterate)
+        self.gain, self.batch = Gain(iterate, step), batch
+        self.scenarios = Scenarios(iterate.context.seed, 1, terms)
 
 
 class SimulatedGradient(Approximation):
@@ -30,36 +23,36 @@ class SimulatedGradient(Approximation):
     _last: Array | None = None
 
     def probe(self) -> Probe:
-        walk = self.walk
-        z, again = walk.z, self._last is not None and np.array_equal(self._last, walk.z)
+        iterate = self.iterate
+        z, again = iterate.z, self._last is not None and np.array_equal(self._last, iterate.z)
         self._last = z
         if again:
-            z = walk.project(z + NUDGE * self.gain.reach * walk.direction())
+            z = iterate.project(z + tuned.NUDGE * self.gain.reach * iterate.direction())
         return Probe([z] * self.batch, self.scenarios.draw(self.batch), self.gain.mark())
 
     def step(self, probe: Probe) -> Array | None:
         rows = probe.rows[np.isfinite(probe.f)]
         if not len(rows):
             return None
-        return self.gain.step(np.mean([gradient_at(self.walk, row) for row in rows], axis=0), probe.note)
+        return self.gain.step(np.mean([gradient_at(self.iterate, row) for row in rows], axis=0), probe.note)
 
 
 class Differences(Approximation):
     """Central differences, both ends on one scenario: along every axis, or along one vector of random signs."""
 
-    def __init__(self, walk: Walk, step: Step, terms: int | None, batch: int, *, simultaneous: bool) -> None:
-        super().__init__(walk, step, terms, batch)
+    def __init__(self, iterate: Iterate, step: StepSize, terms: int | None, batch: int, *, simultaneous: bool) -> None:
+        super().__init__(iterate, step, terms, batch)
         self.simultaneous = simultaneous
 
     def probe(self) -> Probe:
-        walk, rng, points, seeds = self.walk, self.walk.context.rng, [], []
+        iterate, rng, points, seeds = self.iterate, self.iterate.context.rng, [], []
         # The random factor keeps a point that fails from being asked for again.
-        share = QUIET_WIDTH if walk.rounding else WIDTH * (1 + walk.steps) ** (1 / 6)
-        width = min(walk.widest, max(share * self.gain.reach, walk.finest)) * rng.uniform(0.9, 1.0)
+        share = tuned.QUIET_WIDTH if iterate.rounding else tuned.WIDTH * (1 + iterate.steps) ** (1 / 6)
+        width = min(iterate.widest, max(share * self.gain.reach, iterate.finest)) * rng.uniform(0.9, 1.0)
         for seed in self.scenarios.draw(self.batch):
-            signs = rng.integers(2, size=(1, walk.n)) * 2 - 1
-            for offset in width * (signs / np.sqrt(walk.n) if self.simultaneous else np.eye(walk.n)):
-                points += [walk.project(walk.z + offset), walk.project(walk.z - offset)]
+            signs = rng.integers(2, size=(1, iterate.n)) * 2 - 1
+            for offset in width * (signs / np.sqrt(iterate.n) if self.simultaneous else np.eye(iterate.n)):
+                points += [iterate.project(iterate.z + offset), iterate.project(iterate.z - offset)]
                 seeds += [seed, seed]
         return Probe(points, seeds, self.gain.mark())
 
@@ -70,18 +63,18 @@ class Differences(Approximation):
         if np.isnan(rises).all():
             return None
         # Each chord gives the gradient's component along it, which on average is 1/n of the whole.
-        gradient = (rises[usable] / squares[usable]) @ chords[usable] * self.walk.n / max(usable.sum(), 1)
+        gradient = (rises[usable] / squares[usable]) @ chords[usable] * self.iterate.n / max(usable.sum(), 1)
         return self.gain.step(gradient, probe.note) if np.isfinite(norm(gradient)) else None
 
 
-def gradient_at(walk: Walk, row: int) -> Array:
+def gradient_at(iterate: Iterate, row: int) -> Array:
     """The gradient of f in z, or a subgradient, from the simulation's derivatives of its components."""
-    points, form = walk.context.points, walk.context.form
+    points, form = iterate.context.points, iterate.context.form
     y = points.y[row]
     if form.kind == "max":
         weights = np.arange(len(y)) == y.argmax()
     else:
         weights = {"scalar": np.ones(1), "squares": 2 * y, "abs": np.sign(y)}[form.kind]
-    gradient = np.zeros(walk.n)
+    gradient = np.zeros(iterate.n)
     gradient[form.partials] = weights @ points.dy[row]
     return gradient

@@ -12,7 +12,7 @@ from popas.methods.measuring import Measuring, Wrapper
 from popas.methods.multistart.aposmm import APOSMM
 from popas.methods.points import Points
 from popas.methods.protocol import FEATURES, Context, Found, Method, Noise, Request, Search
-from popas.methods.stochastic.means import Means, mean_form
+from popas.methods.stochastic.means import SampleMeans, mean_form
 from popas.methods.stochastic.methods import check_scenarios
 from popas.methods.stochastic.parts import Scenarios
 from popas.problem.errors import InputError
@@ -74,7 +74,7 @@ class SampleAverage(Method):
 
 
 @dataclass(eq=False)
-class _Order:
+class _PendingMean:
     """One of the inner search's requests, and how many of its scenarios are still out."""
 
     request: Request
@@ -86,7 +86,7 @@ class Averaging(Wrapper):
         method, self.view = settings._inner(context)
         self.context = context
         seeds = Scenarios(context.seed, 0, settings.terms).draw(settings.samples)
-        self.means = Means(context, self.view, seeds, settings.terms)
+        self.means = SampleMeans(context, self.view, seeds, settings.terms)
         if state:
             self.view.noise.measured = [tuple(entry) for entry in state["noise"]]
         inner = method.start(self.view, state["inner"] or None if state else None)
@@ -105,8 +105,8 @@ class Averaging(Wrapper):
         if count > len(self._queue):
             source = self.inner.filler if quickly else self.inner.propose
             for request in source(math.ceil((count - len(self._queue)) / len(seeds))):
-                order = _Order(request, len(seeds))
-                self._queue.extend(replace(request, tag=order, seed=seed) for seed in seeds)
+                pending = _PendingMean(request, len(seeds))
+                self._queue.extend(replace(request, tag=pending, seed=seed) for seed in seeds)
         return [self._queue.popleft() for _ in range(min(count, len(self._queue)))]
 
     def observe(self, request: Request, row: int) -> None:

@@ -5,19 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from popas.methods.stochastic.parts import Part, Walk, norm
+from popas.methods.stochastic import constants as tuned
+from popas.methods.stochastic.parts import Iterate, Saved, norm
 from popas.problem.arrays import Array
 
-Step = float | Callable[[int], float] | None
+StepSize = float | Callable[[int], float] | None
 Mark = tuple[float, Array]
 
-# A gradient counts as at most this many times the recent root-mean-square one.
-CLIP = 5.0
-# The first window closes after this many steps.
-FIRST_WINDOW = 4
 
-
-class Gain(Part):
+class Gain(Saved):
     """Distance over gradients (Ivgi, Hinder and Carmon, 2023), on a window that forgets the distant past.
 
     The step is -g · r / sqrt(Σ|g|²), where r is the furthest the iterate has been from where the window began.
@@ -28,19 +24,19 @@ class Gain(Part):
 
     saved = ("anchors", "reaches", "sizes", "counts", "due")
 
-    def __init__(self, walk: Walk, given: Step) -> None:
-        self.walk, self.given = walk, given
-        self.anchors = np.array([walk.z, walk.z])
-        self.reaches = [walk.span, 0.0]
+    def __init__(self, iterate: Iterate, given: StepSize) -> None:
+        self.iterate, self.given = iterate, given
+        self.anchors = np.array([iterate.z, iterate.z])
+        self.reaches = [iterate.span, 0.0]
         #: sqrt(Σ|g|²), and the number of its terms.
         self.sizes, self.counts = [0.0, 0.0], [0, 0]
-        self.due = FIRST_WINDOW
-        self._total = np.zeros(walk.n)
+        self.due = tuned.FIRST_WINDOW
+        self._total = np.zeros(iterate.n)
 
     @property
     def reach(self) -> float:
         """How far the iterate has moved of late."""
-        return max(self.reaches[0], self.walk.finest)
+        return max(self.reaches[0], self.iterate.finest)
 
     def mark(self) -> Mark:
         """To be kept from when a gradient is asked for until it is used."""
@@ -52,32 +48,32 @@ class Gain(Part):
         A stale gradient may repeat those used since its mark. Their product then counts into Σ too, and the
         reach is that of the mark, or else the steps of many workers would compound into an oscillation.
         """
-        walk, size = self.walk, norm(gradient)
-        kept = min(size, CLIP * self.sizes[0] / math.sqrt(self.counts[0]) if self.sizes[0] else math.inf)
+        iterate, size = self.iterate, norm(gradient)
+        kept = min(size, tuned.CLIP * self.sizes[0] / math.sqrt(self.counts[0]) if self.sizes[0] else math.inf)
         unit = gradient / (size or 1.0)
         weight = math.sqrt(kept) * math.sqrt(kept + 2 * max(float(unit @ (self._total - mark[1])), 0.0))
         self._total = self._total + kept * unit
         self.sizes = [math.hypot(total, weight) for total in self.sizes]
         self.counts = [count + 1 for count in self.counts]
         if self.given is not None:
-            return self._record(walk.z + given_move(walk, self.given, gradient))
-        return self._record(walk.z - unit * (kept / (self.sizes[0] or 1.0)) * min(mark[0], self.reach))
+            return self._record(iterate.z + given_move(iterate, self.given, gradient))
+        return self._record(iterate.z - unit * (kept / (self.sizes[0] or 1.0)) * min(mark[0], self.reach))
 
     def _record(self, z: Array) -> Array:
-        z = self.walk.project(z)
+        z = self.iterate.project(z)
         self.reaches = [max(reach, norm(z - anchor)) for reach, anchor in zip(self.reaches, self.anchors, strict=True)]
-        if self.walk.steps >= self.due:
+        if self.iterate.steps >= self.due:
             self.due *= 2
             self.anchors, self.reaches = np.array([self.anchors[1], z]), [self.reaches[1], 0.0]
             self.sizes, self.counts = [self.sizes[1], 0.0], [self.counts[1], 0]
         return z
 
 
-def given_move(walk: Walk, step: float | Callable[[int], float], gradient: Array) -> Array:
+def given_move(iterate: Iterate, step: float | Callable[[int], float], gradient: Array) -> Array:
     """The move in z that the user's step, which is for the user's units, makes against a gradient in z."""
-    problem = walk.context.problem
+    problem = iterate.context.problem
     assert problem is not None
-    squares = problem.scaling.slope(problem.scaling.decode(walk.z)) ** 2
+    squares = problem.scaling.slope(problem.scaling.decode(iterate.z)) ** 2
     # The projection onto a constraint is made in z, and a step that is skewed there would stop short.
     squares = squares if problem.known is None else squares.max()
-    return -(step(walk.steps + 1) if callable(step) else step) * gradient / squares
+    return -(step(iterate.steps + 1) if callable(step) else step) * gradient / squares

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 from popas.methods.measuring import Measuring
 from popas.methods.protocol import Context, Method, Noise, Search
-from popas.methods.stochastic import approximation, directional, trials
-from popas.methods.stochastic.gain import Step
-from popas.methods.stochastic.loop import Descent
-from popas.methods.stochastic.parts import Rule, Walk
+from popas.methods.stochastic import acceptance, approximation, directional
+from popas.methods.stochastic.gain import StepSize
+from popas.methods.stochastic.loop import ProjectedDescent
+from popas.methods.stochastic.parts import Iterate, StepRule
 from popas.problem.errors import InputError, check_count, check_positive
 
 # A pass over a finite sum keeps the order of its terms in memory.
@@ -47,14 +47,14 @@ class Randomized(Method):
         _check_flag("average", self.average)
 
     @abstractmethod
-    def _rule(self, walk: Walk) -> Rule: ...
+    def _rule(self, iterate: Iterate) -> StepRule: ...
 
     def start(self, context: Context, state: dict[str, Any] | None) -> Search:
         own_level = not context.noise.declared
         if own_level:
             context = replace(context, noise=Noise(auto=True))
         terms = getattr(self, "terms", None)
-        descent = Descent(
+        descent = ProjectedDescent(
             context, self._rule, radius=self.radius, tolerance=self.tolerance, terms=terms, average=self.average
         )
         if state:
@@ -68,8 +68,8 @@ class RandomSearch(Randomized):
 
     name: ClassVar[str] = "random-search"
 
-    def _rule(self, walk: Walk) -> Rule:
-        return trials.Matyas(walk)
+    def _rule(self, iterate: Iterate) -> StepRule:
+        return acceptance.Matyas(iterate)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +79,7 @@ class RandomGradient(Randomized):
     name: ClassVar[str] = "random-gradient"
 
     accelerated: bool = False
-    step: Step = None
+    step: StepSize = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,8 +88,8 @@ class RandomGradient(Randomized):
         if self.accelerated and self.step is not None:
             raise InputError("the accelerated method sets its steps from the curvature; leave step out")
 
-    def _rule(self, walk: Walk) -> Rule:
-        return directional.Accelerated(walk) if self.accelerated else directional.GradientFree(walk, self.step)
+    def _rule(self, iterate: Iterate) -> StepRule:
+        return directional.Accelerated(iterate) if self.accelerated else directional.GradientFree(iterate, self.step)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,14 +110,16 @@ class CoordinateDescent(Randomized):
         if 0 < len(context.form.partials) < context.domain.n:
             raise InputError(f"method {self.name!r} takes partials for every variable, or for none")
 
-    def _rule(self, walk: Walk) -> Rule:
-        rule = trials.KnownSlopes if len(walk.context.form.partials) else directional.Coordinates
-        return rule(walk, self.greedy)
+    def _rule(self, iterate: Iterate) -> StepRule:
+        rule = (
+            acceptance.CoordinatePartials if len(iterate.context.form.partials) else directional.CoordinateDifferences
+        )
+        return rule(iterate, self.greedy)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Approximating(Randomized):
-    step: Step = None
+    step: StepSize = None
     terms: int | None = None
     batch: int = 1
 
@@ -133,8 +135,8 @@ class KieferWolfowitz(Approximating):
 
     name: ClassVar[str] = "kiefer-wolfowitz"
 
-    def _rule(self, walk: Walk) -> Rule:
-        return approximation.Differences(walk, self.step, self.terms, self.batch, simultaneous=False)
+    def _rule(self, iterate: Iterate) -> StepRule:
+        return approximation.Differences(iterate, self.step, self.terms, self.batch, simultaneous=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,8 +150,8 @@ class SPSA(Approximating):
 
     name: ClassVar[str] = "spsa"
 
-    def _rule(self, walk: Walk) -> Rule:
-        return approximation.Differences(walk, self.step, self.terms, self.batch, simultaneous=True)
+    def _rule(self, iterate: Iterate) -> StepRule:
+        return approximation.Differences(iterate, self.step, self.terms, self.batch, simultaneous=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,8 +169,8 @@ class StochasticGradient(Approximating):
                 "or use 'spsa', which needs none"
             )
 
-    def _rule(self, walk: Walk) -> Rule:
-        return approximation.SimulatedGradient(walk, self.step, self.terms, self.batch)
+    def _rule(self, iterate: Iterate) -> StepRule:
+        return approximation.SimulatedGradient(iterate, self.step, self.terms, self.batch)
 
 
 def _check_flag(name: str, value: object) -> None:
@@ -176,7 +178,7 @@ def _check_flag(name: str, value: object) -> None:
         raise InputError(f"{name} must be True or False, not {value!r}")
 
 
-def _check_step(step: Step) -> None:
+def _check_step(step: StepSize) -> None:
     if callable(step):
         check_positive("step(1)", step(1))
     elif step is not None:

@@ -9,18 +9,11 @@ import numpy as np
 
 from popas.methods.noise.table import EPSILON
 from popas.methods.protocol import Context
+from popas.methods.stochastic import constants as tuned
 from popas.problem.arrays import Array
 
-# A value this many times the size of the first and of recent ones is a failure in disguise.
-WILD = 1e12
-RECENT = 15
-# Past this share of the budget the noise is not measured again: what is left is for the answer.
-CLOSING = 0.85
-# Heavy noise needs differences wider than the first step.
-WIDEST = 5.0
 
-
-class Part:
+class Saved:
     """State that is saved by naming its attributes: numbers, lists, arrays and other parts."""
 
     saved: ClassVar[tuple[str, ...]] = ()
@@ -31,7 +24,7 @@ class Part:
     def restore(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             present = getattr(self, name)
-            if isinstance(present, Part):
+            if isinstance(present, Saved):
                 present.restore(value)
             else:
                 setattr(
@@ -40,7 +33,7 @@ class Part:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Part):
+    if isinstance(value, Saved):
         return value.state()
     if isinstance(value, list):
         return [_plain(each) for each in value]
@@ -65,7 +58,7 @@ class Probe:
     f: Array = field(init=False)
 
 
-class Walk(Part):
+class Iterate(Saved):
     """Where the search stands, and what it knows of f there."""
 
     saved = ("z", "steps", "row", "recent", "first", "rounding")
@@ -96,7 +89,7 @@ class Walk(Part):
     @property
     def widest(self) -> float:
         """The longest distance over which to take a difference."""
-        return WIDEST * self.radius
+        return tuned.WIDEST * self.radius
 
     @property
     def span(self) -> float:
@@ -109,33 +102,33 @@ class Walk(Part):
         return 1e-10 * max(1.0, float(np.abs(self.z).max()))
 
     def values(self, rows: Array) -> Array:
-        """f at these rows, NaN where it failed or is wild."""
+        """f at these rows, NaN where it failed or is an outlier."""
         f = self.context.points.f[rows]
         size = max(self.first, sorted(self.recent)[len(self.recent) // 2]) if self.recent else 0.0
-        return np.where(np.abs(f) / WILD < (max(size, EPSILON) if size else math.inf), f, np.nan)
+        return np.where(np.abs(f) / tuned.OUTLIER < (max(size, EPSILON) if size else math.inf), f, np.nan)
 
     def visit(self, row: int) -> None:
         self.row = int(row)
-        self.recent = [*self.recent[1 - RECENT :], abs(float(self.context.points.f[row]))]
+        self.recent = [*self.recent[1 - tuned.RECENT :], abs(float(self.context.points.f[row]))]
 
     def noise(self, *, fresh: bool = False) -> float:
         """The noise level here. With `fresh`, it is measured again, meanwhile, if f has changed scale."""
         noise, f = self.context.noise, float(self.context.points.f[self.row])
         if self.rounding:
             return self.rounding * abs(f)
-        if fresh and len(self.context.points) < CLOSING * (self.context.max_evals or math.inf):
+        if fresh and len(self.context.points) < tuned.LAST_MEASUREMENT * (self.context.max_evals or math.inf):
             noise.check(self.row, f, self.radius / 100)
         return noise.at(f)
 
 
-class Rule(Part, ABC):
+class StepRule(Saved, ABC):
     """How a method looks around the iterate, and where it goes as a result."""
 
     #: The most probes that are of use at once.
     width: float = math.inf
 
-    def __init__(self, walk: Walk) -> None:
-        self.walk = walk
+    def __init__(self, iterate: Iterate) -> None:
+        self.iterate = iterate
 
     @abstractmethod
     def probe(self) -> Probe | None:
@@ -151,7 +144,7 @@ class Rule(Part, ABC):
         return 0.0
 
 
-class Scenarios(Part):
+class Scenarios(Saved):
     """The seeds to simulate: random ones, or a finite sum's terms in a new order on each pass."""
 
     saved = ("position",)

@@ -32,10 +32,10 @@ class Slice:
         self.view = dataclasses.replace(
             context,
             domain=inner,
-            form=dataclasses.replace(form, partials=partials, outer=form.outer and _Outer(form.outer, self)),
+            form=dataclasses.replace(form, partials=partials, outer=form.outer and _HeldOuter(form.outer, self)),
             points=Points(inner.n),
             start=self._anchor[self.free],
-            noise=_Noise(self),
+            noise=_SharedNoise(self),
             problem=None,
         )
         self.catch_up()
@@ -85,7 +85,7 @@ class _HeldConstraints:
         return self._known.jacobian(self._part.whole(z))[np.ix_(self.kept, self._part.free)]
 
 
-class _Outer(Outer):
+class _HeldOuter(Outer):
     def __init__(self, outer: Outer, part: Slice) -> None:
         vars(self).update(vars(outer))
         self._part = part
@@ -94,7 +94,7 @@ class _Outer(Outer):
         return super().__call__(self._part.whole(z), w, y)
 
 
-class _Noise(Noise):
+class _SharedNoise(Noise):
     """Shares the whole problem's measurements, and asks for new ones by its rows."""
 
     def __init__(self, part: Slice) -> None:

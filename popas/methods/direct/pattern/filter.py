@@ -2,14 +2,12 @@
 
 import numpy as np
 
+from popas.methods.direct import constants as tuned
 from popas.methods.protocol import Context
 from popas.problem.constraints import excess
 
-# A point enters only if, against each one there, it has a lower f or an h lower by this factor.
-MARGIN = 0.9
 
-
-def standing(context: Context, row: int) -> tuple[float, float]:
+def filter_rank(context: Context, row: int) -> tuple[float, float]:
     """(h, f), lower being better. h sums the squared excesses, which unlike the largest excess is smooth."""
     violation, f = context.points.rank(row)
     if violation == np.inf:
@@ -28,9 +26,9 @@ class Filter:
 
     def admit(self, row: int, center: int) -> bool:
         """Add an infeasible row, unless it is dominated by the centre or by the filter."""
-        h, f = standing(self.context, row)
+        h, f = filter_rank(self.context, row)
         if not 0 < h < np.inf or any(
-            h > MARGIN * a and f >= b for a, b, *_ in [*self._front, standing(self.context, center)]
+            h > tuned.FILTER_MARGIN * a and f >= b for a, b, *_ in [*self._front, filter_rank(self.context, center)]
         ):
             return False
         self._front = [(h, f, row), *(entry for entry in self._front if entry[0] < h or entry[1] < f)]

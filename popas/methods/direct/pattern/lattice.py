@@ -4,12 +4,10 @@ import itertools
 
 import numpy as np
 
+from popas.methods.direct import constants as tuned
 from popas.methods.direct.directions import spanning
 from popas.problem.arrays import Array
 from popas.problem.domain import Domain
-
-# A step that known constraints forbid is paired with one of up to EXCHANGE strides in one of PARTNERS integers.
-EXCHANGE, PARTNERS = 3, 10
 
 
 def integers(domain: Domain) -> Array:
@@ -27,7 +25,7 @@ def strides(domain: Domain, z: Array, radius: float) -> Array:
     return whole * spacing * np.maximum(np.rint(radius / np.where(whole, spacing, 1.0)), 1.0)
 
 
-def settled(domain: Domain, z: Array) -> Array | None:
+def restored(domain: Domain, z: Array) -> Array | None:
     """z on the lattice, with its continuous part moved inside the known constraints if that can be done."""
     z = domain.snap(z)
     if domain.discrete.all():
@@ -53,7 +51,7 @@ def integer_moves(domain: Domain, z: Array, radius: float, rng: np.random.Genera
     points = []
     for step, sign in itertools.product(steps[stride > 0], (1, -1)):
         if (levels(domain, domain.snap(z + sign * step)) != levels(domain, z)).any():
-            point = settled(domain, z + sign * step)
+            point = restored(domain, z + sign * step)
             points += _exchanges(domain, z, sign * step, stride) if point is None else [point]
     return points
 
@@ -61,13 +59,15 @@ def integer_moves(domain: Domain, z: Array, radius: float, rng: np.random.Genera
 def _exchanges(domain: Domain, z: Array, step: Array, stride: Array) -> list[Array]:
     moved = np.abs(step).argmax()
     others = np.setdiff1d(np.flatnonzero(stride), moved)
-    partners = np.roll(others, -int((others < moved).sum()))[:PARTNERS]
-    for multiple in range(1, EXCHANGE + 1):
+    partners = np.roll(others, -int((others < moved).sum()))[: tuned.PARTNERS]
+    for multiple in range(1, tuned.EXCHANGE + 1):
         points: list[Array] = []
         for partner in partners:
             other = stride * (np.arange(domain.n) == partner)
             tries = (
-                domain.snap(z + multiple * step + sign * k * other) for k in range(1, EXCHANGE + 1) for sign in (1, -1)
+                domain.snap(z + multiple * step + sign * k * other)
+                for k in range(1, tuned.EXCHANGE + 1)
+                for sign in (1, -1)
             )
             points += itertools.islice(filter(domain.contains, tries), 1)
         if points:

@@ -7,25 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from popas.methods.direct import constants as tuned
 from popas.methods.direct.directions import conforming, stepped
-from popas.methods.direct.errands import Errand
-from popas.methods.direct.pattern.filter import Filter, standing
+from popas.methods.direct.pattern.filter import Filter, filter_rank
 from popas.methods.direct.pattern.lattice import category_moves, coarse, integer_moves
 from popas.methods.direct.pattern.search import ModelSearch
+from popas.methods.direct.queries import Query
 from popas.methods.direct.run import DirectRun
 from popas.methods.protocol import Context, Request
 from popas.methods.run import End
 from popas.problem.arrays import Array
 
-# A failed poll halves its radius; up to this many times, if the model puts the minimum that much nearer.
-MOST_HALVINGS = 3
-# Spare workers try these multiples of the search step, and polls with these multiples of the radius.
-STEP_MULTIPLES = (3.0, 0.4)
-POLL_MULTIPLES = (0.5, 0.25, 2.0, 0.125)
-
 
 @dataclass(frozen=True)
-class Plan:
+class PatternOptions:
     """PatternSearch's options, with directions in z. `part` of a larger run leaves it the categories and the last checks."""
 
     poll: str = "dynamic"
@@ -37,64 +32,66 @@ class Plan:
 @dataclass
 class Poll:
     todo: deque[Array]
-    waiting: list[Errand] = field(default_factory=list)
+    waiting: list[Query] = field(default_factory=list)
     rows: list[int] = field(default_factory=list)
 
 
 class PatternRun(DirectRun):
-    def __init__(self, context: Context, center: int, radius: float, number: int, tolerance: float, plan: Plan) -> None:
+    def __init__(
+        self, context: Context, center: int, radius: float, number: int, tolerance: float, options: PatternOptions
+    ) -> None:
         super().__init__(context, center, radius, number, tolerance)
-        self.plan, self.filter = plan, Filter(context)
-        surrogate = plan.search if callable(plan.search) else None
-        self.search = None if plan.search is None else ModelSearch(context, self.errands, radius, surrogate)
+        self.options, self.filter = options, Filter(context)
+        surrogate = options.search if callable(options.search) else None
+        self.search = None if options.search is None else ModelSearch(context, self.queries, radius, surrogate)
         self._poll: Poll | None = None
         self._spare: dict[float, deque[Array]] = {}
         #: Rows that have come in, or been found in the bank, since the last look.
-        self._news = [] if plan.part else [self.best_nearby()]
+        self._new_rows = [] if options.part else [self.best_nearby()]
         self._last_move = np.zeros(context.domain.n)
         self._first_row = len(context.points)
 
     def observe(self, request: Request, row: int) -> None:
         super().observe(request, row)
-        self._news.append(row)
+        self._new_rows.append(row)
 
     def offer(self, rows: list[int]) -> None:
         """Consider rows that others asked for."""
-        self._news += rows
+        self._new_rows += rows
 
     def iterate(self) -> bool:
         """Search while that pays; then poll; and contract only when the whole poll has failed."""
-        search, undisturbed = self.search, self.plan.poll == "complete" and self._poll is not None
+        search, undisturbed = self.search, self.options.poll == "complete" and self._poll is not None
         if not undisturbed:
-            self._take_news()
+            self._take_new_rows()
             if search and search.due and not search.step:
-                if not self.errands.room:
+                if not self.queries.room:
                     return False
-                search.launch(self.center, self.radius)
+                search.propose(self.center, self.radius)
                 return True
         if search and search.step and self._poll is None:
             return False
         poll = self._poll = self._poll or self._new_poll()
         if self._collect(poll):
             return True
-        if poll.todo and self.errands.room and not (search and search.step):
-            poll.waiting.append(self.errands.fetch(poll.todo.popleft(), "poll", self.radius))
+        if poll.todo and self.queries.room and not (search and search.step):
+            poll.waiting.append(self.queries.fetch(poll.todo.popleft(), "poll", self.radius))
             return True
-        if poll.todo or poll.waiting or (search and search.step and not search.step.errand.settled):
+        if poll.todo or poll.waiting or (search and search.step and not search.step.query.settled):
             return False
-        self._take_news()
+        self._take_new_rows()
         if self._poll is poll:
             self._contract(poll)
         return True
 
     def _new_poll(self) -> Poll:
         points = self._pattern(self.center, self.radius)
-        outlook = self.search and self.search.outlook
-        if self.plan.poll == "dynamic" and outlook:
-            points = outlook.order(points)
-        elif self.plan.poll == "dynamic":
+        models = self.search and self.search.models
+        if self.options.poll == "dynamic" and models:
+            points = models.order(points)
+        elif self.options.poll == "dynamic":
             points.sort(key=lambda z: -(z - self.z) @ self._last_move / np.linalg.norm(z - self.z))
-        if not self.plan.part:
+        if not self.options.part:
             points += category_moves(self.context.domain, self.z)
         second = self.filter.least_infeasible(self.center)
         if second is not None and np.abs(self.context.points.z[second] - self.z).max() > self.radius / 2:
@@ -105,36 +102,36 @@ class PatternRun(DirectRun):
         """The poll around a row. It depends on nothing else, so a resumed run finds its points in the bank."""
         domain, z = self.context.domain, self.context.points.z[row]
         rng = np.random.default_rng([self.context.seed, row, abs(hash(radius))])
-        steps = radius * conforming(domain, z, radius, self.plan.directions, rng)
-        dense = isinstance(self.plan.directions, str) and self.plan.directions == "dense"
+        steps = radius * conforming(domain, z, radius, self.options.directions, rng)
+        dense = isinstance(self.options.directions, str) and self.options.directions == "dense"
         points = stepped(domain, z, steps) + integer_moves(domain, z, radius, rng if dense else None)
         return [point for point in points if (point != z).any()]
 
     def _collect(self, poll: Poll) -> bool:
         """Move the poll's settled points to its rows. Says whether there were any."""
-        settled = [errand for errand in poll.waiting if errand.settled]
-        for errand in settled:
-            poll.waiting.remove(errand)
-            if errand.row is not None:
-                poll.rows.append(errand.row)
-                self._news.append(errand.row)
-                if self.search and errand.row >= self._first_row:
+        settled = [query for query in poll.waiting if query.settled]
+        for query in settled:
+            poll.waiting.remove(query)
+            if query.row is not None:
+                poll.rows.append(query.row)
+                self._new_rows.append(query.row)
+                if self.search and query.row >= self._first_row:
                     self.search.polled()
         return bool(settled)
 
-    def _take_news(self) -> None:
+    def _take_new_rows(self) -> None:
         """Offer the new rows to the filter, and move to the best if it beats the centre."""
-        search, before, news, self._news = self.search, self.center, self._news, []
+        search, before, new_rows, self._new_rows = self.search, self.center, self._new_rows, []
         second = self.filter.least_infeasible(before)
-        admitted = [row for row in news if self.context.form.constrained and self.filter.admit(row, before)]
-        self.center = min([before, *news], key=lambda row: standing(self.context, row))
+        admitted = [row for row in new_rows if self.context.form.constrained and self.filter.admit(row, before)]
+        self.center = min([before, *new_rows], key=lambda row: filter_rank(self.context, row))
         step = search and search.step
-        if search and step and step.errand.settled:
-            row = step.errand.row
-            better = row is not None and standing(self.context, row) < standing(self.context, before)
-            search.judge(step, better, row in admitted, self.radius)
+        if search and step and step.query.settled:
+            row = step.query.row
+            better = row is not None and filter_rank(self.context, row) < filter_rank(self.context, before)
+            search.update_reach(step, better, row in admitted, self.radius)
         if self.center != before:
-            self._moved(before, by_search=bool(step and step.errand.row == self.center))
+            self._moved(before, by_search=bool(step and step.query.row == self.center))
         elif self._poll and second != self.filter.least_infeasible(before) and not search:
             self._poll = None  # the filter's success: poll again, around its new point too
 
@@ -143,7 +140,9 @@ class PatternRun(DirectRun):
         move = self.z - self.context.points.z[before]
         length = float(np.linalg.norm(move))
         if not by_search and length and length >= self.radius / 2:
-            if move @ self._last_move > 0.7 * length and (not self.context.domain.bounded or self.radius < 0.5):
+            if move @ self._last_move > tuned.SAME_DIRECTION * length and (
+                not self.context.domain.bounded or self.radius < 0.5
+            ):
                 self.radius *= 2
             self._last_move = move / length
         self._poll, self._spare = None, {}
@@ -159,12 +158,12 @@ class PatternRun(DirectRun):
         if domain.discrete.all() and not long.any():
             end = End.CONVERGED
         self._poll, self._spare = None, {}
-        if not self.plan.part and (longer := self.restart_radius()):
+        if not self.options.part and (longer := self.restart_radius()):
             self.radius = longer
         elif end is End.NOISE or (end and not long.any()):
-            self.end, self.ending = (end, None) if self.plan.part else (None, end)
+            self.end, self.ending = (end, None) if self.options.part else (None, end)
         elif self.search and not self.context.noise.declared and not long.any():
-            nearer = self.radius / max(self.search.length, self.radius / 2**MOST_HALVINGS)
+            nearer = self.radius / max(self.search.length, self.radius / 2**tuned.MOST_HALVINGS)
             self.radius /= 2 ** int(math.log2(max(nearer, 2.0)))
         else:
             self.radius /= 2
@@ -175,20 +174,22 @@ class PatternRun(DirectRun):
         """The poll, while a search step is out; longer and shorter steps; then finer and coarser polls."""
         if self.ending:
             return []
-        errands, step = self.errands, self.search and self.search.step
-        errands.open(count)
+        queries, step = self.queries, self.search and self.search.step
+        queries.open(count)
         base = self.context.points.z[step.base] if step else self.z
-        for z in stepped(self.context.domain, base, np.outer(STEP_MULTIPLES, step.errand.z - base)) if step else ():
-            errands.fetch(z, "step", self.radius)
+        for z in (
+            stepped(self.context.domain, base, np.outer(tuned.STEP_MULTIPLES, step.query.z - base)) if step else ()
+        ):
+            queries.fetch(z, "step", self.radius)
         poll = self._poll = self._poll or self._new_poll()
-        while poll.todo and errands.room:
-            poll.waiting.append(errands.fetch(poll.todo.popleft(), "poll", self.radius))
-        for multiple in POLL_MULTIPLES:
-            if errands.room and multiple not in self._spare and multiple * self.radius >= self.resolution / 2:
+        while poll.todo and queries.room:
+            poll.waiting.append(queries.fetch(poll.todo.popleft(), "poll", self.radius))
+        for multiple in tuned.POLL_MULTIPLES:
+            if queries.room and multiple not in self._spare and multiple * self.radius >= self.resolution / 2:
                 self._spare[multiple] = deque(self._pattern(self.center, multiple * self.radius))
-            while errands.room and self._spare.get(multiple):
-                errands.fetch(self._spare[multiple].popleft(), "poll", self.radius)
-        return errands.close()
+            while queries.room and self._spare.get(multiple):
+                queries.fetch(self._spare[multiple].popleft(), "poll", self.radius)
+        return queries.close()
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"reach": self.search and float(self.search.reach)}

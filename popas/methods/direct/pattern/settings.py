@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from popas.methods.direct.directions import KINDS
-from popas.methods.direct.pattern.run import PatternRun, Plan
+from popas.methods.direct.pattern.run import PatternOptions, PatternRun
 from popas.methods.protocol import FEATURES, Context
 from popas.methods.run import LocalMethod, Run
 from popas.problem.arrays import Array
@@ -70,7 +70,9 @@ class PatternSearch(LocalMethod):
 
     def begin(self, context: Context, center: int, radius: float, number: int) -> Run:
         directions = self.directions if isinstance(self.directions, str) else self._scaled(context)
-        return PatternRun(context, center, radius, number, self.tolerance, Plan(self.poll, directions, self.search))
+        return PatternRun(
+            context, center, radius, number, self.tolerance, PatternOptions(self.poll, directions, self.search)
+        )
 
     def _scaled(self, context: Context) -> Array:
         """The user's directions in z, the longest with length 1."""

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from popas.methods.direct.pattern.guide import Guide
+from popas.methods.direct import constants as tuned
+from popas.methods.direct.pattern.fitting import ModelFitter
 from popas.methods.direct.pattern.lattice import integer_moves
-from popas.methods.direct.pattern.outlook import Outlook
+from popas.methods.direct.pattern.models import LocalModels
 from popas.methods.protocol import Context
 from popas.models.quadratic import Quadratic, fit_quadratic
 from popas.problem.arrays import Array
-
-# Iterations of SLSQP, and moves of the integers, in one search on the surrogate.
-EFFORT = 30
 
 
 class Surrogate:
@@ -42,21 +40,21 @@ class Surrogate:
             self._at_rows[row] = self(points.z[row])
         return np.column_stack([points.f[rows] - [self._at_rows[row] for row in rows.tolist()], points.c[rows]])
 
-    def outlook(self, guide: Guide, row: int, reach: float, moving: Array) -> Outlook | None:
+    def models(self, fitter: ModelFitter, row: int, reach: float, moving: Array) -> LocalModels | None:
         """Until the bank has points enough for a model, the surrogate is only shifted to agree at `row`."""
         free, here = moving | ~self.context.domain.discrete, self._errors(np.array([row]))[0]
         if not free.any() or not math.isfinite(here[0]):
             return None
-        region, model = guide.region(row, reach, moving), Quadratic(here, np.zeros((len(here), free.sum())), None)
-        if nearby := guide.nearby(row, region, free):
+        region, model = fitter.region(row, reach, moving), Quadratic(here, np.zeros((len(here), free.sum())), None)
+        if nearby := fitter.nearby(row, region, free):
             errors = self._errors(nearby.rows)
             finite = np.isfinite(errors[:, 0])
             model = fit_quadratic(nearby.s[finite], errors[finite])
-        return Corrected(self.context, row, region, model, free, self)
+        return CorrectedSurrogate(self.context, row, region, model, free, self)
 
 
 @dataclass
-class Corrected(Outlook):
+class CorrectedSurrogate(LocalModels):
     """The first of the models is that of f less the surrogate."""
 
     surrogate: Surrogate
@@ -66,7 +64,7 @@ class Corrected(Outlook):
 
     def best(self, wanted: Callable[[Array], bool] = lambda z: True, beam: int = 0) -> list[Array]:
         domain, z = self.context.domain, self.region.center
-        for _ in range(EFFORT):
+        for _ in range(tuned.SURROGATE_ITERATIONS):
             moves = [move for move in integer_moves(domain, z, 0.0) if (move == z)[~self.free].all()]
             near = [move for move in moves if np.abs(self.region.offsets(move)).max() <= 1]
             if (top := self.order([z, *near])[0]) is z:
@@ -103,7 +101,7 @@ class Corrected(Outlook):
             method="SLSQP",
             bounds=list(zip(low, high, strict=True)),
             constraints=constraints,
-            options={"maxiter": EFFORT, "ftol": 1e-12, "eps": 1e-6},
+            options={"maxiter": tuned.SURROGATE_ITERATIONS, "ftol": 1e-12, "eps": 1e-6},
         )
         point = domain.project(z + axes @ np.nan_to_num(found.x), z)
         assert point is not None

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from popas.methods.direct.pattern.outlook import Outlook
+from popas.methods.direct import constants as tuned
+from popas.methods.direct.pattern.models import LocalModels
 from popas.methods.points import Points
 from popas.methods.protocol import Context
 from popas.methods.trust_region.fitting import QuadraticFitter
@@ -11,16 +12,9 @@ from popas.methods.trust_region.interpolation import InterpolationSet
 from popas.methods.trust_region.region import Ellipsoid, Region
 from popas.problem.arrays import Array
 
-# A region reaches at least this many steps of each integer that moves, so that several can change at once.
-SPAN = 1.5
-# Across the lattice, points in one cell of this size count once, so that a converged cluster does not fill the fit.
-CELL = 0.1
-# With discrete variables, this many more rows are fetched, since most may be of no use.
-EXTRA = 500
 
-
-class Guide:
-    """Fits outlooks, and carries their curvature from one to the next."""
+class ModelFitter:
+    """Fits models, and carries their curvature from one fit to the next."""
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -28,7 +22,7 @@ class Guide:
         self._shape = Ellipsoid(int(self._continuous.sum()))
         self._fitters: dict[bytes, QuadraticFitter] = {}
 
-    def outlook(self, row: int, reach: float, moving: Array) -> Outlook | None:
+    def models(self, row: int, reach: float, moving: Array) -> LocalModels | None:
         """Models around `row` in the continuous variables and the integers marked `moving`, given points enough."""
         context, free = self.context, self._continuous | moving
         if not free.any():
@@ -37,25 +31,25 @@ class Guide:
         if (nearby := self.nearby(row, region, free)) is None:
             return None
         level = context.noise.at(float(context.points.f[row]))
-        fitter = self._fitters.setdefault(free.tobytes(), QuadraticFitter())
+        quadratic = self._fitters.setdefault(free.tobytes(), QuadraticFitter())
         with np.errstate(all="ignore"):
-            model = fitter.fit(context, nearby, region, np.full(len(nearby.rows), level) if level else None)
+            model = quadratic.fit(context, nearby, region, np.full(len(nearby.rows), level) if level else None)
             if np.abs(model.values(np.ones(model.shape[1]))).max() < 1e100:
-                return Outlook(context, row, region, model, free)
+                return LocalModels(context, row, region, model, free)
         self._fitters.clear()
         return None
 
-    def learn(self, outlook: Outlook) -> None:
-        """Stretch later regions in the continuous variables along the directions in which this outlook is flat."""
-        if outlook.hessian is not None and (outlook.free == self._continuous).all():
-            inverse = outlook.region.inverse[:, outlook.free]
-            self._shape.learn(inverse.T @ outlook.hessian @ inverse)
+    def learn(self, models: LocalModels) -> None:
+        """Stretch later regions in the continuous variables along the directions in which these models are flat."""
+        if models.hessian is not None and (models.free == self._continuous).all():
+            inverse = models.region.inverse[:, models.free]
+            self._shape.learn(inverse.T @ models.hessian @ inverse)
 
     def region(self, row: int, reach: float, moving: Array) -> Region:
         z, free = self.context.points.z[row].copy(), self._continuous | moving
         embedding = np.eye(len(z))[:, free]
         if moving.any():
-            lengths = np.maximum(reach, SPAN * self.context.domain.spacing(z)[free])
+            lengths = np.maximum(reach, tuned.INTEGER_REACH * self.context.domain.spacing(z)[free])
             return Region(z, embedding * lengths, (embedding / lengths).T)
         return Region(z, reach * embedding @ self._shape.axes, self._shape.inverse @ embedding.T / reach)
 
@@ -63,7 +57,7 @@ class Guide:
         """The rows to fit, if they are enough for a slope in each free direction."""
         domain, points = self.context.domain, self.context.points
         nearby = InterpolationSet.gather(
-            _Eligible(self.context, region, free) if domain.discrete.any() else points, row, region
+            _UsableRows(self.context, region, free) if domain.discrete.any() else points, row, region
         )
         needed = int(free.sum())
         if domain.known is not None and domain.known.equality.any():
@@ -71,7 +65,7 @@ class Guide:
         return nearby if len(nearby.rows) > needed else None
 
 
-class _Eligible(Points):
+class _UsableRows(Points):
     """The bank without the rows that differ where nothing moves, and with only the best row of each cell."""
 
     def __init__(self, context: Context, region: Region, free: Array) -> None:
@@ -79,12 +73,12 @@ class _Eligible(Points):
         self._step, self._region, self._free = context.domain.spacing(region.center)[free], region, free
 
     def nearest(self, center: Array, count: int) -> Array:
-        rows = super().nearest(center, count + EXTRA)
+        rows = super().nearest(center, count + tuned.EXTRA_ROWS)
         rows = rows[(self.z[rows] == center)[:, ~self._free].all(axis=1)]
         if not self._step.any():
             return rows
         rows = rows[np.argsort(self.f[rows])]
-        cell = np.where(self._step > 0, self._step * self._region.inverse[:, self._free].diagonal(), CELL)
+        cell = np.where(self._step > 0, self._step * self._region.inverse[:, self._free].diagonal(), tuned.CELL)
         cells = np.rint(self._region.offsets(self.z[rows]) / cell) + 0.0
         kept = np.unique(cells, axis=0, return_index=True)[1]
         return rows[kept[cells[kept].any(axis=1)]]  # the centre stands for its own cell

@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from popas.methods.direct import constants as tuned
 from popas.methods.direct.mixed.slice import Slice
-from popas.methods.direct.pattern.filter import standing
+from popas.methods.direct.pattern.filter import filter_rank
 from popas.methods.direct.pattern.lattice import integers
-from popas.methods.direct.pattern.run import PatternRun, Plan
+from popas.methods.direct.pattern.run import PatternOptions, PatternRun
 from popas.methods.protocol import Context, Found, Request
 from popas.methods.run import End, Run
 from popas.methods.trust_region import TrustRegion
 
-# A slowing descent is given up when this many times its latest gain would not close the gap.
-PACE = 2.0
 
-
-class Descent(Run):
+class Subsearch(Run):
     """The integers move only if it is `whole`."""
 
     def __init__(
@@ -29,19 +27,19 @@ class Descent(Run):
         self._trust: tuple[Slice, Run] | None = None
         self._inner: dict[Request, Request] = {}
         #: The best rank after each of its results.
-        self._progress = [standing(context, center)]
+        self._progress = [filter_rank(context, center)]
         domain = context.domain
         self._window = int((~(domain.categorical if whole else domain.discrete)).sum()) + 2
         if whole and integers(domain).any():
-            self.pattern = PatternRun(context, center, radius, number, np.inf, Plan(part=True))
+            self.pattern = PatternRun(context, center, radius, number, np.inf, PatternOptions(part=True))
 
     @property
-    def trusting(self) -> bool:
+    def refining(self) -> bool:
         """Whether the trust region has taken over."""
         return self._trust is not None
 
     @property
-    def lost_in_noise(self) -> bool:
+    def noise_limited(self) -> bool:
         """Whether its last few rounds of results have gained less than the noise level."""
         if len(self._progress) <= 3 * self._window:
             return False
@@ -58,14 +56,14 @@ class Descent(Run):
             return requests + self.propose(count - len(requests))
         if not count:
             return []
-        if self._trust is None and not self._hand_over():
+        if self._trust is None and not self._start_trust_region():
             self.end = End.CONVERGED
         if self._trust is None or self.end:
             return []
         self._trust[0].catch_up()
         return self._outer(self._trust[1].propose(count))
 
-    def _hand_over(self, state: dict[str, Any] | None = None) -> bool:
+    def _start_trust_region(self, state: dict[str, Any] | None = None) -> bool:
         """Start the trust region, if the continuous variables have any freedom."""
         if self.context.domain.discrete.all():
             return False
@@ -96,7 +94,7 @@ class Descent(Run):
         return outer
 
     def observe(self, request: Request, row: int) -> None:
-        self._progress.append(min(self._progress[-1], standing(self.context, row)))
+        self._progress.append(min(self._progress[-1], filter_rank(self.context, row)))
         if self._trust and request in self._inner:
             part, run = self._trust
             inner = part.inner(row)
@@ -108,17 +106,19 @@ class Descent(Run):
         elif self.pattern:
             self.pattern.observe(request, row)
 
-    def hopeless(self, rank: tuple[float, float]) -> bool:
+    def cannot_reach(self, rank: tuple[float, float]) -> bool:
         """Whether it has ended, or is slowing down at a pace that will not bring it to `rank`."""
         if self.end or len(self._progress) <= 2 * self._window:
             return self.end is not None
         ranks = np.array([self._progress[-1 - k * self._window] for k in range(3)])
         column = 0 if ranks[0, 0] > 0 else 1
-        h, f = standing(self.context, self.center)
+        h, f = filter_rank(self.context, self.center)
         if column and (ranks[1, 0] > 0 or (h > 0 and f < rank[1])):
             return False  # only just feasible, or working its way back from a promising point outside
         now, before, earlier = ranks[:, column]
-        return bool(PACE * (before - now) <= now - rank[column] and before - now <= abs(earlier - before))
+        return bool(
+            tuned.EXTRAPOLATION * (before - now) <= now - rank[column] and before - now <= abs(earlier - before)
+        )
 
     def found(self) -> Found:
         if self._trust is None:
@@ -144,4 +144,4 @@ class Descent(Run):
         if self.pattern and state["pattern"]:
             self.pattern.restore(state["pattern"])
         elif state["trust"]:
-            self._hand_over(state["trust"])
+            self._start_trust_region(state["trust"])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popas.methods.direct.pattern.lattice import closest, settled
+from popas.methods.direct import constants as tuned
+from popas.methods.direct.pattern.lattice import closest, restored
 from popas.methods.protocol import Context
 from popas.methods.trust_region.region import Region
 from popas.methods.trust_region.subproblem import pose
@@ -14,14 +15,9 @@ from popas.problem.arrays import Array
 from popas.problem.constraints import excess
 from popas.problem.objectives import combine
 
-# This many of the lattice points nearest the relaxed optimum have their continuous part optimised on the models.
-SHORTLIST = 6
-# A modelled constraint counts as met within this share of its change over the region: solvers stop about there.
-SLACK = 1e-3
-
 
 @dataclass
-class Outlook:
+class LocalModels:
     """Models of the objective's components, then of the output constraints, over a region around `row`."""
 
     context: Context
@@ -41,7 +37,9 @@ class Outlook:
         count, h = values.shape[1] - len(form.equality), np.zeros(len(z))
         if form.constrained:
             slopes = np.linalg.norm(self.model.jacobian(np.zeros(self.model.shape[1]))[count:], axis=1)
-            h = (np.maximum(excess(values[:, count:], form.equality) - form.tolerance - SLACK * slopes, 0) ** 2).sum(1)
+            h = (
+                np.maximum(excess(values[:, count:], form.equality) - form.tolerance - tuned.SLACK * slopes, 0) ** 2
+            ).sum(1)
         return np.column_stack([h, self._objective(z, values[:, :count])])
 
     def _objective(self, z: Array, y: Array) -> Array:
@@ -56,14 +54,14 @@ class Outlook:
         """The points, the most promising first."""
         return [points[index] for index in np.lexsort(self.ranks(np.array(points)).T[::-1])] if points else []
 
-    def best(self, wanted: Callable[[Array], bool] = lambda z: True, beam: int = SHORTLIST) -> list[Array]:
+    def best(self, wanted: Callable[[Array], bool] = lambda z: True, beam: int = tuned.SHORTLIST) -> list[Array]:
         """The models' minimiser; with integers, those `wanted` of the `beam` lattice points nearest it, the best first."""
         domain, region = self.context.domain, self.region
         s, gradient, self.hessian = self._solve(region, self.model)
         whole = domain.discrete[self.free]
         if not whole.any():
             return [region.point(s, domain)]
-        # Leaving the relaxed optimum costs the curvature, and the slope where a wall has stopped the descent.
+        # Leaving the relaxed optimum costs the curvature, and the slope where a constraint has stopped the descent.
         curvatures, vectors = np.linalg.eigh(self.hessian)
         metric = (vectors * np.abs(curvatures)) @ vectors.T + np.diag(np.abs(gradient))
         metric = metric / (np.abs(metric).max() or 1.0) + 1e-9 * np.eye(len(s))
@@ -75,7 +73,7 @@ class Outlook:
         for coordinates in closest(target, metric * np.outer(scale, scale), whole, low, high, beam):
             z = region.center.copy()
             z[self.free] += whole * coordinates * unit
-            if len(points) < SHORTLIST and wanted(z) and (inside := settled(domain, z)) is not None:
+            if len(points) < tuned.SHORTLIST and wanted(z) and (inside := restored(domain, z)) is not None:
                 points.append(inside if whole.all() else self._best_at(inside, ~whole))
         return self.order(points)
 
