@@ -1,4 +1,8 @@
-"""The Nelder-Mead simplex method, kept inside the bounds and the known constraints."""
+"""The simplex method of Nelder and Mead (1965), with the coefficients of Gao and Han (2012).
+
+Unlike theirs, trial points are projected into the bounds and known constraints, and a poll checks every end,
+since a simplex can collapse where f still falls (McKinnon, 1998).
+"""
 
 from collections import deque
 from dataclasses import dataclass
@@ -17,7 +21,20 @@ from popas.problem.arrays import Array
 
 @dataclass(frozen=True, kw_only=True)
 class NelderMead(LocalMethod):
-    """A simplex that reflects, expands and contracts. It only ever compares values of f."""
+    """The Nelder-Mead simplex method, for an f that may jump or have kinks. It only ever compares values of f.
+
+    It keeps to bounds and known constraints, and refuses output constraints, discrete variables and partials.
+
+    Args:
+        radius: The first step, as a share of each variable's scale; 0.2 if left out.
+        tolerance: The last step, in the same measure.
+
+    Example:
+        >>> import popas
+        >>> result = popas.minimize(lambda x: abs(x[0] - 1) + abs(x[1] - 2), [0, 0], method=popas.NelderMead())
+        >>> result.x.round(4).tolist()
+        [1.0, 2.0]
+    """
 
     name: ClassVar[str] = "nelder-mead"
     supports: ClassVar[frozenset[str]] = frozenset({"known constraints", "noise"})

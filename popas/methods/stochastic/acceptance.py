@@ -1,4 +1,8 @@
-"""Rules that try a move first, and keep it if f falls."""
+"""Rules that try a move and keep it if f falls: Matyas's random search (1965), and coordinate descent on partials.
+
+Unlike Matyas's, the steps have no learnt bias, and their length follows the one-fifth rule. Under noise the value to
+beat drifts upwards. The coordinate steps use secant curvatures where Nesterov (2012) has Lipschitz constants.
+"""
 
 import math
 from abc import abstractmethod

@@ -1,4 +1,8 @@
-"""Stochastic approximation: steps against a noisy gradient, simulated or from central differences."""
+"""Stochastic approximation: Robbins and Monro (1951), Kiefer and Wolfowitz (1952), and Spall's SPSA (1992).
+
+The papers leave the sequences of steps and difference widths to the user. Here both follow the distance lately moved
+(see `Gain`), the two ends of a difference share a seed, and gradients are clipped.
+"""
 
 import numpy as np
 

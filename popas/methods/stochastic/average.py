@@ -1,4 +1,8 @@
-"""Sample average approximation: another method minimizes the mean over fixed scenarios."""
+"""Sample average approximation (Kleywegt, Shapiro and Homem-de-Mello, 2002): the mean over fixed scenarios.
+
+There is one sample of one size, without the paper's replications and estimate of the optimality gap. A failed scenario
+is imputed from a nearby point.
+"""
 
 import math
 from collections import deque
@@ -20,10 +24,21 @@ from popas.problem.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class SampleAverage(Method):
-    """Minimize the mean of f over `samples` seeds, the same at every point, with `method`.
+    """Minimize the mean of f over a fixed set of seeds, for a simulation with a parameter `seed`.
 
-    Left out, that is the best local method if there is an x0, and APOSMM if not. With `terms`, the seeds are
-    that many different indices from 0 to terms - 1.
+    The same seeds at every point make the mean smooth. Each seed costs an evaluation.
+
+    Args:
+        samples: How many seeds. Raising it on the same bank keeps the earlier ones.
+        method: The method that sees the means. Left out, the best local one if there is an x0, and APOSMM if not.
+        terms: For an f that is the mean of this many terms. The seeds are then different indices below it.
+
+    Example:
+        >>> import popas
+        >>> demand = [2.0, 3.0, 7.0]
+        >>> method = popas.SampleAverage(samples=3, terms=3)
+        >>> popas.minimize(lambda x, seed: (x[0] - demand[seed]) ** 2, [0], method=method).x.round(3).tolist()
+        [4.0]
     """
 
     name: ClassVar[str] = "sample-average"

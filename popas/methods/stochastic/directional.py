@@ -1,4 +1,8 @@
-"""Steps along one direction at a time, from a forward difference whose length suits the noise."""
+"""Random gradient-free steps (Nesterov and Spokoiny, 2017) and coordinate descent (Nesterov, 2012), on differences.
+
+The papers take a Lipschitz constant as known. Here the curvature is measured along the way, the difference's length
+suits the noise (Moré and Wild, 2012), steps are damped when f rises, and momentum is restarted.
+"""
 
 import math
 from abc import abstractmethod

@@ -30,10 +30,7 @@ def check_scenarios(name: str, count: int, terms: int | None) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Randomized(Method):
-    """`radius` is the first step and `tolerance` the last, as shares of each variable's scale.
-
-    With `average`, the mean of the later iterates is a candidate for the answer.
-    """
+    """The options that all the randomized methods share."""
 
     supports: ClassVar[frozenset[str]] = frozenset({"known constraints", "noise"})
 
@@ -64,7 +61,21 @@ class Randomized(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomSearch(Randomized):
-    """Matyas's random search: try a Gaussian step, and keep it if f falls."""
+    """Random search: try a Gaussian step, and keep it if f falls. One evaluation a step.
+
+    Args:
+        radius: The first step, as a share of each variable's scale.
+        tolerance: The move, in the same measure, below which a search without noise has converged.
+        average: Whether the mean of the later iterates may be the answer under noise.
+
+    Example:
+        >>> import popas
+        >>> def simulate(x):
+        ...     return (x - 1) @ (x - 1)
+        >>> method = popas.RandomSearch()
+        >>> popas.minimize(simulate, [0, 0], method=method, max_evals=200, seed=0).x.round(1).tolist()
+        [1.0, 1.0]
+    """
 
     name: ClassVar[str] = "random-search"
 
@@ -74,7 +85,24 @@ class RandomSearch(Randomized):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomGradient(Randomized):
-    """Nesterov's random gradient-free method, with momentum if `accelerated`. See `SPSA` for `step`."""
+    """Nesterov's gradient-free method: slope over curvature along a random direction. Two or three evaluations a step.
+
+    Args:
+        radius: The first step, as a share of each variable's scale.
+        tolerance: The move, in the same measure, below which a search without noise has converged.
+        average: Whether the mean of the later iterates may be the answer under noise.
+        accelerated: Whether to add momentum, which rules out `step`.
+        step: α in x -= α · gradient, in the variables' units: a number, or a function of the step's number 1, 2, ...
+            Left out, it adapts.
+
+    Example:
+        >>> import popas
+        >>> def simulate(x):
+        ...     return (x - 1) @ (x - 1)
+        >>> method = popas.RandomGradient(accelerated=True)
+        >>> popas.minimize(simulate, [0, 0], method=method, max_evals=200, seed=0).x.round(1).tolist()
+        [1.0, 1.0]
+    """
 
     name: ClassVar[str] = "random-gradient"
 
@@ -94,7 +122,22 @@ class RandomGradient(Randomized):
 
 @dataclass(frozen=True, kw_only=True)
 class CoordinateDescent(Randomized):
-    """Move one variable at a time: a random one, or with `greedy` the most promising. Uses `partials` if given."""
+    """Move one variable at a time. It uses `partials` if given, and refuses known constraints.
+
+    Args:
+        radius: The first step, as a share of each variable's scale.
+        tolerance: The move, in the same measure, below which a search without noise has converged.
+        average: Whether the mean of the later iterates may be the answer under noise.
+        greedy: Whether to take the most promising variable rather than a random one.
+
+    Example:
+        >>> import popas
+        >>> def simulate(x):
+        ...     return (x - 1) @ (x - 1)
+        >>> method = popas.CoordinateDescent(greedy=True)
+        >>> popas.minimize(simulate, [0, 0], method=method, max_evals=200, seed=0).x.round(1).tolist()
+        [1.0, 1.0]
+    """
 
     name: ClassVar[str] = "coordinate-descent"
     supports: ClassVar[frozenset[str]] = frozenset({"noise", "partials"})
@@ -131,7 +174,25 @@ class Approximating(Randomized):
 
 @dataclass(frozen=True, kw_only=True)
 class KieferWolfowitz(Approximating):
-    """Stochastic approximation on central differences along every axis. See `SPSA` for the options."""
+    """Stochastic approximation on central differences along every axis: 2n evaluations a step.
+
+    Args:
+        radius: The first step, as a share of each variable's scale.
+        tolerance: The move, in the same measure, below which a search without noise has converged.
+        average: Whether the mean of the later iterates may be the answer under noise.
+        step: α in x -= α · gradient, in the variables' units: a number, or a function of the step's number 1, 2, ...
+            Left out, it adapts.
+        terms: For an f that is the mean of this many terms. The simulation's `seed` is then the index of one.
+        batch: How many seeds, or terms, each step averages.
+
+    Example:
+        >>> import popas
+        >>> def simulate(x):
+        ...     return (x - 1) @ (x - 1)
+        >>> method = popas.KieferWolfowitz()
+        >>> popas.minimize(simulate, [0, 0], method=method, max_evals=200, seed=0).x.round(1).tolist()
+        [1.0, 1.0]
+    """
 
     name: ClassVar[str] = "kiefer-wolfowitz"
 
@@ -143,9 +204,22 @@ class KieferWolfowitz(Approximating):
 class SPSA(Approximating):
     """Spall's simultaneous perturbation: two evaluations a step, however many variables there are.
 
-    `step` is α in x -= α · gradient: a number, or a function of the step's number 1, 2, ...; left out, it adapts.
-    With `terms`, f is the mean of that many terms, and the simulation's `seed` is the index of the one to compute.
-    Each step averages `batch` scenarios or terms.
+    Args:
+        radius: The first step, as a share of each variable's scale.
+        tolerance: The move, in the same measure, below which a search without noise has converged.
+        average: Whether the mean of the later iterates may be the answer under noise.
+        step: α in x -= α · gradient, in the variables' units: a number, or a function of the step's number 1, 2, ...
+            Left out, it adapts.
+        terms: For an f that is the mean of this many terms. The simulation's `seed` is then the index of one.
+        batch: How many seeds, or terms, each step averages.
+
+    Example:
+        >>> import popas
+        >>> def simulate(x):
+        ...     return (x - 1) @ (x - 1)
+        >>> method = popas.SPSA()
+        >>> popas.minimize(simulate, [0, 0], method=method, max_evals=200, seed=0).x.round(1).tolist()
+        [1.0, 1.0]
     """
 
     name: ClassVar[str] = "spsa"
@@ -156,7 +230,25 @@ class SPSA(Approximating):
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticGradient(Approximating):
-    """Steps against the simulation's own gradient, declared with `partials`. See `SPSA` for the options."""
+    """Steps against the simulation's own, possibly noisy, gradient, which `partials` names.
+
+    Args:
+        radius: The first step, as a share of each variable's scale.
+        tolerance: The move, in the same measure, below which a search without noise has converged.
+        average: Whether the mean of the later iterates may be the answer under noise.
+        step: α in x -= α · gradient, in the variables' units: a number, or a function of the step's number 1, 2, ...
+            Left out, it adapts.
+        terms: For an f that is the mean of this many terms. The simulation's `seed` is then the index of one.
+        batch: How many seeds, or terms, each step averages.
+
+    Example:
+        >>> import popas
+        >>> def simulate(x):
+        ...     return {"f": (x - 1) @ (x - 1), "slope": 2 * (x - 1)}
+        >>> method = popas.StochasticGradient()
+        >>> popas.minimize(simulate, [0, 0], method=method, partials="slope", max_evals=200, seed=0).x.round(1).tolist()
+        [1.0, 1.0]
+    """
 
     name: ClassVar[str] = "stochastic-gradient"
     supports: ClassVar[frozenset[str]] = Randomized.supports | {"partials"}

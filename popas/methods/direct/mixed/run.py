@@ -1,4 +1,4 @@
-"""Mixed-variable pattern search with an extended poll (Audet and Dennis), guided by models of the bank."""
+"""The loop of the mixed-variable search, as a sequence of stages."""
 
 from itertools import islice
 from typing import Any

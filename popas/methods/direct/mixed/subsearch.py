@@ -1,4 +1,4 @@
-"""A descent with the categories held: pattern search while integers move, then the trust region on the rest."""
+"""A search with the categories held: pattern search while integers move, then the trust region on the rest."""
 
 import dataclasses
 from typing import Any

@@ -18,11 +18,26 @@ POLLS = ("dynamic", "opportunistic", "complete")
 
 @dataclass(frozen=True, kw_only=True)
 class PatternSearch(LocalMethod):
-    """Polls a pattern of points around the best one, and shrinks the pattern when none is better.
+    """Pattern search, for an f that may jump or have kinks. It takes every kind of variable and constraint.
 
-    `poll` is "dynamic" (the likeliest point first, until one is better), "opportunistic" (the same in
-    a fixed order) or "complete". `directions` is "dense", "2n", "n+1", or rows in the variables' units.
-    `search` is "model", None, or a cheap function of x that resembles the objective.
+    It tries what a model suggests, then polls a pattern of points around the best one, and shrinks the pattern when
+    none is better.
+
+    Args:
+        radius: The first step, as a share of each variable's scale; 0.2 if left out.
+        tolerance: The last step, in the same measure.
+        poll: "dynamic" tries the likeliest point first and stops at a better one. "opportunistic" does so in a fixed
+            order. "complete" waits for every point.
+        directions: "dense" is 2n orthogonal directions, turned at random for each poll. "2n" is the axes both ways,
+            and "n+1" the axes and minus their sum. Or rows in the variables' units, which must span them positively.
+        search: "model" for quadratic models of the evaluations, None for polls alone, or a cheap function of x that
+            resembles the objective.
+
+    Example:
+        >>> import popas
+        >>> compass = popas.PatternSearch(directions="2n", search=None)
+        >>> popas.minimize(lambda x: abs(x[0] - 1) + abs(x[1] - 2), [0, 0], method=compass).x.round(4).tolist()
+        [1.0, 2.0]
     """
 
     name: ClassVar[str] = "pattern"
