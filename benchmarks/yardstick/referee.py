@@ -35,6 +35,8 @@ class Case:
     targets: Sequence[float] | None = None
     #: Makes a fresh score(x, score) for each run, where the score depends on the points before.
     tally: Callable[[], Callable[[Any, float], float]] | None = None
+    #: Where a serial run may go on past the budget that its cost is judged on: that smaller budget.
+    scored_budget: int | None = None
     #: In place of the suite's.
     workers: int | None = None
     extra: dict[str, Any] = field(default_factory=dict)

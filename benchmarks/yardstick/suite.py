@@ -203,7 +203,8 @@ def _saved_scores(suite, cases, label, names, found):
 def _score(suite, cases, runs, found) -> Score:
     score = Score({}, {}, {})
     for key, case, _ in _jobs(suite, cases):
-        trace, miss = runs[key].trace, 2 * case.budget / (case.workers or suite.workers)
+        trace = [(t, s) for t, s in runs[key].trace if t <= (case.scored_budget or math.inf)]
+        miss = 2 * (case.scored_budget or case.budget) / (case.workers or suite.workers)
         met = [next((t for t, s in trace if s <= target), math.inf) for target in _targets(suite, case, found)]
         score.runs[key] = runs[key]
         score.times[key] = [t / (case.n + 1) for t in met]

@@ -43,6 +43,11 @@ def test_cost_is_the_geometric_mean_of_first_hits_and_a_miss_costs_two_budgets()
     assert (scores["peer"].cost, scores["peer"].solved) == (pytest.approx(math.sqrt(2 * 20)), 0.5)
 
 
+def test_a_run_may_go_on_past_the_budget_that_it_is_judged_on():
+    score = run(suite(visits(100, 10, 5, 5, 1), case=dataclasses.replace(LINE, scored_budget=4)))["popas"]
+    assert (score.charged, score.solved, score.runs["line/0"].evaluations) == ({"line/0": [1, 4]}, 0.5, 5)
+
+
 def test_an_unknown_minimum_is_the_best_of_the_peers_even_if_none_is_asked_for():
     peers = {"good": visits(100, 50), "poor": visits(100, 90)}
     scores = run(suite(visits(100, 55, 51, 50.5), peers, dataclasses.replace(LINE, best=None)), peers=())

@@ -44,6 +44,7 @@ def pose(plain, posing, form):
     extra = {"objective": popas.SumOfSquares() if form == "residuals" else None, "refuted": refuted}
     name, start = f"{posing}/{form}/{plain.name}", unit * x0 + shift
     case = Case(name, n, BUDGET * (n + 1), evaluate, start, bounds, plain.first, plain.best, extra=extra)
+    case.scored_budget = plain.budget
     return case
 
 
