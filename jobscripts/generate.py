@@ -2,18 +2,21 @@
 
 from pathlib import Path
 
-from popas.cluster.jobscript import SCHEDULERS, render
+from popas.cluster.jobscript import render
+from popas.cluster.options import JobOptions
 
 JOBS = {
-    "mpi-workers": {"tasks_per_node": 4},
-    "multi-node": {"mpi": False, "nodes": 8, "tasks_per_node": 32},
-    "gpu": {"mpi": False, "nodes": 2, "tasks_per_node": 4, "threads": 4, "gpus_per_node": 4},
+    "mpi-workers": {"mpi": True, "tasks_per_node": 4},
+    "multi-node": {"nodes": 8, "tasks_per_node": 32},
+    "gpu": {"nodes": 2, "tasks_per_node": 4, "threads": 4, "gpus_per_node": 4},
 }
+# These need no more than the size and the queue changed. For the others, see `popas jobscript --scheduler`.
+SCHEDULERS = ("slurm", "pbs")
 
 
 def scripts() -> dict[str, str]:
     return {
-        f"{scheduler}-{job}.sh": render(scheduler, ["python", "optimize.py"], **options)
+        f"{scheduler}-{job}.sh": render(JobOptions(scheduler=scheduler, **options).request(), ["python", "optimize.py"])
         for scheduler in SCHEDULERS
         for job, options in JOBS.items()
     }

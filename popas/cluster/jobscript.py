@@ -1,102 +1,115 @@
-"""Slurm and PBS job scripts that run a search, and put it back in the queue until it has finished."""
+"""Job scripts: for a search that goes on from job to job, and for a program that runs once."""
 
 import os
 import re
 import shlex
 from collections.abc import Sequence
 from importlib import resources
+from typing import Any
 
+from popas.cluster import chain
+from popas.cluster.notation import write_ranges
+from popas.cluster.options import JobOptions
+from popas.cluster.request import Request
+from popas.cluster.resources import shares
+from popas.cluster.schedulers import SCHEDULERS
 from popas.problem import values
-from popas.problem.errors import InputError, check_choice, check_count
+from popas.problem.errors import InputError
 
-SCHEDULERS = ("slurm", "pbs")
-# By default the warning comes a tenth of the time limit before it, but no more than this many seconds.
-WARNING = 300
-# sbatch refuses a longer one.
-MAX_WARNING = 65535
-# The two schedulers quote directives in different ways, so a directive holds only what needs no quotes.
-BARE = r"A-Za-z0-9_.,:@/+-"
+PathLike = str | os.PathLike[str]
+
+# A chain ends after this many jobs in a row that record nothing. An evaluation may then still take that many jobs,
+# and a broken study wastes no more.
+MAX_IDLE_JOBS = 4
+# And in any case after this many: three weeks of jobs of an hour.
+MAX_JOBS = 500
+# A rank's number on its node, as PALS, MPICH and Open MPI tell it.
+LOCAL_RANK = "${PALS_LOCAL_RANKID:-${PMI_LOCAL_RANK:-${MPI_LOCALRANKID:-${OMPI_COMM_WORLD_LOCAL_RANK:-0}}}}"
 
 
 def render(
-    scheduler: str,
-    argv: Sequence[str | os.PathLike[str]],
+    request: Request,
+    argv: Sequence[PathLike],
     *,
-    mpi: bool = True,
-    name: str = "popas",
-    nodes: int = 1,
-    tasks_per_node: int = 4,
-    threads: int = 1,
-    gpus_per_node: int = 0,
-    time: str = "01:00:00",
-    queue: str | None = None,
-    account: str | None = None,
-    setup: Sequence[str] = (),
-    directory: str | os.PathLike[str] | None = None,
-    warning: int | None = None,
-    max_requeues: int = 20,
+    python: PathLike = "python",
+    directory: PathLike | None = None,
+    bank: PathLike | None = None,
+    placed: bool = False,
+    max_jobs: int = MAX_JOBS,
 ) -> str:
-    """The text of a job script for `argv`, which is run again in a new job whenever it exits with status 75.
+    """The text of a script that runs `argv` in `directory` (left out: where it is submitted).
 
-    With `mpi`, the launcher starts it on every task. Without, it starts once, and launches its own programs.
-    It runs in `directory` (left out: where the job is submitted) after the shell lines of `setup`, and gets SIGUSR1
-    `warning` seconds before the limit `time`, which is like "1-12:00:00", "90m" or "2h".
+    `python` runs the supervisor. `bank` lets `popas status` know the job while it waits. `placed` says that the
+    search gives its programs their GPUs itself, so that its ranks must see them all.
     """
     import jinja2
 
-    check_choice("scheduler", scheduler, SCHEDULERS)
-    for what, number in (("nodes", nodes), ("tasks_per_node", tasks_per_node), ("threads", threads)):
-        check_count(what, number)
-    check_count("gpus_per_node", gpus_per_node, 0)
-    check_count("max_requeues", max_requeues, 0)
     if not (words := values.words("argv", argv)):
         raise InputError("argv must begin with a program")
-    for what, text in (("queue", queue), ("account", account)):
-        if text is not None and not re.fullmatch(f"[{BARE}]+", str(text)):
-            raise InputError(f"{what} may hold only letters, digits and _.,:@/+-, not {text!r}")
-    limit = _seconds(time)
-    warning = max(1, min(WARNING, limit // 10)) if warning is None else warning
-    check_count("warning", warning)
-    if warning >= limit or warning > MAX_WARNING:
-        raise InputError(
-            f"warning must be less than the time limit, {limit} s, and at most {MAX_WARNING}, not {warning}"
-        )
+    scheduler, site = SCHEDULERS[request.scheduler], request.site
     environment = jinja2.Environment(
         undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
     )
+    environment.filters["quote"] = lambda word: quote(os.fspath(word))
     return environment.from_string((resources.files(__package__) / "jobscript.sh.j2").read_text("utf-8")).render(
-        slurm=scheduler == "slurm",
-        argv=" ".join(map(_quote, words)),
-        mpi=mpi,
-        name=re.sub(r"[^A-Za-z0-9_.-]+", "_", name).strip("_.-")[:64] or "popas",
-        nodes=nodes,
-        tasks=tasks_per_node,
-        threads=threads,
-        gpus=gpus_per_node,
-        time=f"{limit // 3600:02d}:{limit // 60 % 60:02d}:{limit % 60:02d}",
-        limit=limit,
-        warning=warning,
-        queue=queue,
-        account=account,
-        setup=[setup] if isinstance(setup, str) else list(setup),
-        directory=None if directory is None else _quote(values.word("directory", directory)),
-        max_requeues=max_requeues,
+        job=request,
+        scheduler=scheduler,
+        directives=scheduler.directives(request),
+        directory=None if directory is None else values.word("directory", directory),
+        exports=_exports(request) | dict(site.environment),
+        argv=words,
+        launcher=_launcher(request, placed) if request.mpi else None,
+        python=python,
+        mark=bank and chain.mark(bank),
+        max_jobs=max_jobs,
+        max_idle_jobs=MAX_IDLE_JOBS,
     )
 
 
-def _seconds(time: object) -> int:
-    """A bare number or MM:SS is refused: Slurm and PBS read them differently."""
-    seconds = 0
-    if match := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", str(time)):
-        seconds = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
-    elif match := re.fullmatch(r"(\d{1,7}(?:\.\d+)?) ?([dhms])", str(time)):
-        seconds = round(float(match[1]) * {"d": 86400, "h": 3600, "m": 60, "s": 1}[match[2]])
-    if seconds < 2:
-        raise InputError(f"time must be a duration such as 01:30:00, 2-00:00:00, 90m or 2h, not {time!r}")
-    return seconds
+def single(
+    options: JobOptions, argv: Sequence[PathLike], *, name: str = "popas", directory: PathLike | None = None
+) -> str:
+    """The text of a script that runs `argv` once, on its first node. No job follows it."""
+    return render(options.updated(JobOptions(mpi=False)).request(name, chain=False), argv, directory=directory)
 
 
-def _quote(word: str) -> str:
+def _exports(request: Request) -> dict[str, str]:
+    """What the job cannot find out for itself about a site's nodes."""
+    site = request.site
+    told = site.cores and (site.whole_nodes or request.scheduler == "slurm")  # Slurm's count caps the list
+    exports = {"POPAS_CORES": write_ranges(site.cores)} if told else {}
+    if site.gpus and request.gpus_per_node:
+        exports["POPAS_GPU_VARIABLE"] = site.gpu_variable
+        if site.whole_nodes:
+            exports[site.gpu_variable] = ",".join(site.gpus[: request.gpus_per_node])
+    return exports
+
+
+def _launcher(request: Request, placed: bool) -> str:
+    """Shell words that start the search on every task, each on cores and GPUs of its own where the site says how."""
+    site, tasks, gpus = request.site, request.tasks_per_node, request.gpus_per_node
+    near = site.cores_near(gpus)
+    blocks = shares(near if len(near) >= request.cores_per_node else site.cores, tasks)
+    fields: dict[str, Any] = {
+        "tasks_per_node": tasks,
+        "gpus_per_task": gpus // tasks,
+        "depth": len(blocks[0]),
+        "lists": ":".join(map(write_ranges, blocks)),
+        "masks": ",".join(hex(sum(1 << core for core in block)) for block in blocks),
+    }
+    words, own_gpus = list(site.launcher_args), site.gpus and gpus and not placed
+    if by_launcher := own_gpus and site.gpu_args and gpus % tasks == 0:
+        words += site.gpu_args
+    words = [re.sub(r"\{(\w+)\}", lambda found: str(fields.get(found[1], found[0])), word) for word in words]
+    if own_gpus and not by_launcher:
+        each = [quote(",".join(block)) for block in shares(site.gpus[:gpus], min(tasks, gpus))]
+        rank = {"slurm": "SLURM_LOCALID", "flux": "FLUX_TASK_LOCAL_ID"}.get(request.scheduler, LOCAL_RANK)
+        choice = f"gpus=({' '.join(each)}); export {site.gpu_variable}=${{gpus[{rank} % {len(each)}]}}"
+        words += ["bash", "-c", f'{choice}; exec "$@"', "rank"]
+    return " ".join([SCHEDULERS[request.scheduler].launcher(request), *map(quote, words)])
+
+
+def quote(word: str) -> str:
     """One word for bash, on one line."""
     if word.isprintable():
         return shlex.quote(word)

@@ -21,12 +21,15 @@ GRACE = 2.0
 PATIENCE = 5.0
 # Marks a guardian's descendants, so that they can be found even if the guardian itself is killed.
 MARK = "POPAS_GUARDIAN"
+# In a program's environment: the CPUs that its guardian holds it to, separated by commas.
+CPUS = "POPAS_CPUS"
 
 # What a launcher tells its ranks. An MPI program that inherits these takes itself for that rank, and hangs.
 RANK_IDENTITY = (
     *("PMI_", "PMIX_", "OMPI_", "OPAL_", "PRTE_", "HYDRA_", "HYDI_", "MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME"),
     *("PALS_APID", "PALS_APINFO", "PALS_RANKID", "PALS_NODEID", "PALS_LOCAL_", "PALS_SPOOL_DIR"),
     *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_PMI", "SLURM_SRUN_COMM_", "SLURM_CPU_BIND"),
+    *("FLUX_PMI_", "FLUX_TASK_", "FLUX_JOB_", "POPAS_CHAIN", CPUS),
 )
 # Those among them that are the user's or the site's settings...
 SETTINGS = (
@@ -202,9 +205,9 @@ def _guard(line: int) -> None:
         argv, folder, env, all_cores, caller, path = marshal.load(file)
     sys.path += path
     adopt_orphans()
-    if all_cores and sys.platform == "linux":
-        with suppress(OSError):
-            os.sched_setaffinity(0, range(os.cpu_count() or 1))
+    if (all_cores or CPUS in env) and sys.platform == "linux":
+        with suppress(OSError, ValueError):
+            os.sched_setaffinity(0, map(int, env[CPUS].split(",")) if CPUS in env else range(os.cpu_count() or 1))
     reply = b""
     try:
         os.chdir(folder)

@@ -2,16 +2,18 @@
 
 import os
 import re
+import shlex
 import shutil
+import socket
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from popas.cluster.allocation import GPU_VARIABLES, Allocation
-from popas.cluster.launchers import JOB_LAYOUT, Launcher, find_launcher, find_program
-from popas.cluster.processes import child_environment
-from popas.cluster.resources import Resources, Shape, Slot, read_resources
+from popas.cluster.launchers import JOB_LAYOUT, Launcher, LaunchLine, find_launcher, find_program
+from popas.cluster.processes import CPUS, child_environment
+from popas.cluster.resources import Footprint, Resources, Slot, read_resources
 from popas.command.folders import PARAMETERS, Inputs
 from popas.command.templates import Template
 from popas.problem import values
@@ -24,10 +26,12 @@ INTERPRETER = re.compile(r"python[\d.]*|(ba|z)?sh|julia|Rscript|octave|perl|ruby
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Open MPI passes only its own variables to other nodes.
 SEARCH_PATHS = ("PATH", "LD_LIBRARY_PATH", "PYTHONPATH")
+# In a driver script's folder: where its launcher stands as one word, if it has words that a shell would split.
+LAUNCHER_SCRIPT = Path(".popas", "popas-launcher")
 
 
 @dataclass(frozen=True)
-class Step:
+class CommandStep:
     argv: tuple[Template, ...]
     env: dict[str, Template]
     stdin: str | None
@@ -35,7 +39,7 @@ class Step:
     base: Path
 
     @classmethod
-    def of(cls, where: str, given: Any, base: Path, shared: Mapping[str, Template]) -> "Step":
+    def of(cls, where: str, given: Any, base: Path, shared: Mapping[str, Template]) -> "CommandStep":
         """From an argv, or a table that has one. `where` prefixes the keys in messages."""
         table = given if isinstance(given, Mapping) else {"argv": given}
         values.check_keys(where.rstrip("."), table, ("argv", "resources", "env", "stdin"))
@@ -114,62 +118,104 @@ def _check_executable(path: Path) -> None:
 
 
 @dataclass(frozen=True)
-class Launch:
+class PlacedStep:
     """A step fitted to an allocation."""
 
-    step: Step
+    step: CommandStep
     allocation: Allocation
     resources: Resources
-    shape: Shape
+    footprint: Footprint
     #: None: the worker starts the program itself, on its own node.
     launcher: Launcher | None
 
     @classmethod
-    def of(cls, step: Step, allocation: Allocation) -> "Launch":
+    def of(cls, step: CommandStep, allocation: Allocation) -> "PlacedStep":
         resources, launcher = step.resources or Resources(), None
-        shape = Shape.of(resources, allocation)
+        footprint = Footprint.of(resources, allocation)
         # In salloc's shell the worker is on a login node.
         away = len(allocation.cores) > 1 or (allocation.scheduler == "Slurm" and "SLURMD_NODENAME" not in os.environ)
-        if step.resources and (resources.ranks or resources.launcher or away) and shape.groups(allocation):
+        if step.resources and (resources.ranks or resources.launcher or away):
             name = resources.launcher and os.fspath(resources.launcher)
             name = str(values.path("launcher", name, step.base)) if name and "/" in name else name
             launcher = find_launcher(name or None, allocation.scheduler)
-        return cls(step, allocation, resources, shape, launcher)
+            if launcher.kind == "flux" and (launcher.nested or resources.oversubscribe):
+                raise InputError(
+                    "Flux gives no core out twice, so programs that it launches cannot share cores with MPI workers "
+                    "or each other; start the search once, and leave oversubscribe out"
+                )
+        return cls(step, allocation, resources, footprint, launcher)
 
     def settings(self, slot: Slot) -> dict[str, str]:
-        """The variables that hold the program to its share."""
-        threads = self.resources.threads or (1 if self.resources.ranks else None)
-        settings = dict.fromkeys(THREAD_VARIABLES, str(threads)) if threads else {}
-        if slot.gpus and not (self.launcher and self.launcher.slurm_divides(self.resources)):
-            settings[self.allocation.gpu_variable] = ",".join(slot.gpus[: self.shape.gpus])
+        """The variables that hold the program to its share, and tell a driver script of it."""
+        settings = self._limits(slot)
+        if not self.resources.launch:
+            settings["POPAS_HOSTS"] = ",".join(slot.hosts[: self.footprint.nodes])
+            settings["POPAS_RANKS"] = str(self.footprint.ranks * self.footprint.nodes)
+            settings["POPAS_LAUNCHER"] = shlex.join(self._launch_words(slot) or ["env"])
         return settings
 
     def prefix(self, slot: Slot) -> list[str]:
         """What stands before the program's own argv."""
-        if not self.launcher:
-            return []
-        settings, variable = self.settings(slot), self.allocation.gpu_variable
-        exported = [name for name in SEARCH_PATHS if name in os.environ and len(self.allocation.cores) > 1]
-        exported = list(dict.fromkeys([*exported, *settings, *self.step.env]))
-        argv = self.launcher.argv(self.resources, self.shape, slot.hosts[: self.shape.nodes], self.allocation, exported)
-        if variable in settings and variable not in self.step.env and self.allocation.scheduler == "Slurm":
-            # Slurm sets the variables anew in every step, so they are set once more inside it.
-            others = [part for name in GPU_VARIABLES if name != variable for part in ("-u", name)]
-            argv += ["env", *others, "-u", "GPU_DEVICE_ORDINAL", f"{variable}={settings[variable]}"]
-        return argv
+        if self.resources.launch:
+            return self._launch_words(slot)
+        return line.driver_words() if (line := self._line(slot)) else []
 
     def start(self, names: Mapping[str, Any], folder: Path, slot: Slot) -> tuple[list[str], dict[str, str]]:
         """The argv and environment of one run."""
-        env, settings = child_environment(), self.settings(slot)
+        settings, prefix = self.settings(slot), self.prefix(slot)
         dropped = JOB_LAYOUT if self.launcher and self.launcher.kind == "srun" else ()
         gpus = (*GPU_VARIABLES, "GPU_DEVICE_ORDINAL") if self.allocation.gpu_variable in settings else ()
-        env = {name: value for name, value in env.items() if not name.startswith((*dropped, *gpus))}
+        env = {name: value for name, value in child_environment().items() if not name.startswith((*dropped, *gpus))}
         if self.launcher and self.launcher.kind != "srun" and self.allocation.scheduler == "Slurm":
             env["SLURM_OVERLAP"] = "1"  # mpiexec reaches other nodes by a step that takes all their CPUs
+        if dropped and not self.resources.launch:
+            env["SLURM_NTASKS"] = settings["POPAS_RANKS"]
+        if not prefix and self._pinned_here(slot):
+            env[CPUS] = ",".join(str(cpu) for core in slot.cores for cpu in core)
         env |= {"PWD": str(folder)} | settings | {name: text.render(names) for name, text in self.step.env.items()}
         argv = self.step.arguments(names, folder, env.get("PATH"))
         if any("\0" in word for word in (*argv, *env.values())):
             raise Failure("an argument or variable holds a zero byte")
-        if self.launcher and ":" in argv:
+        if self.launcher and prefix and ":" in argv:
             raise Failure(f"{self.launcher.path} would take the argument ':' as the start of another program")
-        return [*self.prefix(slot), *argv], env
+        if "'" in settings.get("POPAS_LAUNCHER", ""):
+            env |= _as_one_word(settings["POPAS_LAUNCHER"], folder, env.get("PATH", os.defpath))
+        return [*prefix, *argv], env
+
+    def _line(self, slot: Slot) -> LaunchLine | None:
+        if not self.launcher:
+            return None
+        return LaunchLine(self.launcher, self.resources, self.footprint, slot, self.allocation)
+
+    def _limits(self, slot: Slot) -> dict[str, str]:
+        threads = self.resources.threads or (1 if self.resources.ranks else None)
+        limits = dict.fromkeys(THREAD_VARIABLES, str(threads)) if threads else {}
+        if slot.gpus and not ((line := self._line(slot)) and line.scheduler_divides):
+            limits[self.allocation.gpu_variable] = ",".join(slot.gpus[: self.footprint.gpus])
+        return limits
+
+    def _launch_words(self, slot: Slot) -> list[str]:
+        if not (line := self._line(slot)):
+            return []
+        paths = [name for name in SEARCH_PATHS if name in os.environ and len(self.allocation.cores) > 1]
+        exported = dict.fromkeys([*paths, *self._limits(slot), *self.step.env])
+        return line.words(exported, gpus=self.allocation.gpu_variable not in self.step.env)
+
+    def _pinned_here(self, slot: Slot) -> bool:
+        """Whether a program that the worker starts itself is on its slot's node, and has cores of its own there."""
+        here = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+        on_slot = len(self.allocation.cores) == 1 or slot.hosts[0].partition(".")[0] == here.partition(".")[0]
+        return bool(slot.cores and on_slot and self.step.resources and not self.resources.oversubscribe)
+
+
+def _as_one_word(launcher: str, folder: Path, search: str) -> dict[str, str]:
+    """`$POPAS_LAUNCHER program` splits the variable at spaces, and heeds no quotes in it."""
+    script = folder / LAUNCHER_SCRIPT
+    script.parent.mkdir(exist_ok=True)
+    script.write_bytes(os.fsencode(f'#!/bin/bash -p\nexec {launcher} "$@"\n'))
+    script.chmod(0o755)
+    return {"POPAS_LAUNCHER": script.name, "PATH": f"{search}{os.pathsep}{script.parent}"}
+
+
+Step = CommandStep
+Launch = PlacedStep

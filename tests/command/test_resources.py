@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 import popas
 from popas import Command, InputError, Resources
-from popas.cluster.allocation import Allocation, end_time, expand_hosts
-from popas.cluster.resources import Shape, capacity, cut
+from popas.cluster.allocation import Allocation, end_time
+from popas.cluster.notation import expand_hosts
+from popas.cluster.resources import Footprint, capacity, cut
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 WORLD_SIZE = [sys.executable, "-c", "from mpi4py import MPI; w = MPI.COMM_WORLD; n = w.reduce(1); w.rank or print(n)"]
@@ -80,15 +81,15 @@ def test_the_end_of_a_job(program, monkeypatch):
 @given(st.lists(st.integers(4, 24), min_size=2, max_size=6), st.integers(1, 2), st.integers(1, 4), st.integers(0, 2))
 def test_slots_are_disjoint_and_one_more_is_refused(cores, nodes, ranks, gpus):
     allocation = Allocation("PBS", {f"n{i}": each for i, each in enumerate(cores)}, tuple("abcd"))
-    shape = Shape.of(Resources(ranks=ranks * nodes, nodes=nodes, gpus=gpus * nodes), allocation)
-    slots = cut(shape, allocation, fit := capacity(shape, allocation))
+    footprint = Footprint.of(Resources(ranks=ranks * nodes, nodes=nodes, gpus=gpus * nodes), allocation)
+    slots = cut(footprint, allocation, fit := capacity(footprint, allocation))
     assert len(slots) == fit and all(len(set(slot.hosts)) == nodes and len(slot.gpus) == gpus for slot in slots)
     used = Counter(host for slot in slots for host in slot.hosts)
     assert all(used[host] * ranks <= each for host, each in allocation.cores.items())
     devices = [(host, gpu) for slot in slots for host in slot.hosts for gpu in slot.gpus]
     assert len(devices) == len(set(devices))
     with pytest.raises(InputError, match=f"use workers={fit}"):
-        cut(shape, allocation, fit + 1)
+        cut(footprint, allocation, fit + 1)
 
 
 @pytest.mark.parametrize(
