@@ -17,6 +17,7 @@ from popas.problem.scaling import Scaling
 # Relative to the terms of a constraint: how far inside an inequality a projection aims, so that rounding cannot
 # carry it back out, and how near an equality it need come.
 MARGIN = 1e-13
+TINY = 1e-100
 # Enough for g² == 0, on which each step only halves the distance.
 PROJECTION_STEPS = 60
 # Newton's method gives up after this many steps that bring it no nearer.
@@ -272,9 +273,9 @@ class Domain:
             least, stalls = (size, 0) if size < 0.9 * least else (least, stalls + 1)
             if not 0 < size < 1e12 or stalls >= PATIENCE:
                 break
-            margin = MARGIN * (terms[rows] / norms + size) + stalls * min(size, 100 * MARGIN)
+            margin = MARGIN * (terms[rows] / norms + size) + TINY + stalls * min(size, 100 * MARGIN)
             room -= margin * ~loose[rows]
-            size = excess(-room, tight[rows]).max()
+            size = excess(-room, tight[rows]).max(initial=TINY)
             low, high = (np.where(held, 0.0, side - z) / size for side in (self.lower, self.upper))
             normals = jacobian[rows] / norms[:, None] * ~held
             step = _shortest(low, high, normals, np.minimum(room, 1e20 * size) / size, tight[rows], elastic=lenient)
