@@ -44,6 +44,7 @@ class Domain:
     lattice: Lattice = field(default_factory=Lattice.empty)
     #: The scale that the user stated for each variable; 1 where there is none.
     scale: Array = field(default_factory=lambda: np.ones(1))
+    has_scale: Array = field(default_factory=lambda: np.zeros(1, bool))
     #: A point around which to study the known constraints.
     near: Array | None = None
 
@@ -61,13 +62,14 @@ class Domain:
     @classmethod
     def of(cls, scaling: Scaling, stated: Components | None) -> "Domain":
         box, near = (scaling.lower, scaling.upper), scaling.encode(scaling.template)
-        return cls(*box, scaling.discrete, scaling.categorical, stated, scaling.lattice, scaling.stated, near)
+        kinds, scales = (scaling.discrete, scaling.categorical), (scaling.stated, scaling.has_scale)
+        return cls(*box, *kinds, stated, scaling.lattice, *scales, near)
 
     @classmethod
     def box(cls, lower: Array, upper: Array, stated: Components | None = None) -> "Domain":
         """A domain of continuous variables."""
         none = np.zeros(len(lower), bool)
-        return cls(lower, upper, none, none, stated, scale=np.ones(len(lower)))
+        return cls(lower, upper, none, none, stated, scale=np.ones(len(lower)), has_scale=none)
 
     @property
     def n(self) -> int:

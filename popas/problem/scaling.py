@@ -46,7 +46,7 @@ class Scaling:
         self.scale = np.where(np.isnan(stated) | (np.isfinite(width) & (not local)), self.scale, np.fmin(stated, width))
         self.scale[self.categorical] = 1.0
         #: The stated scales in z: 1 unless the box has kept a length of 1 for a search of the whole of it.
-        self.stated = np.fmin(stated / self.scale, 1.0)
+        self.stated, self.has_scale = np.fmin(stated / self.scale, 1.0), ~np.isnan(stated)
         self.lower, self.upper = self.encode(self.low), self.encode(self.high)
         self.lattice = Lattice(grid, self.scale[self._whole], logged[self._whole])
 

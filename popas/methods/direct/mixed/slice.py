@@ -26,6 +26,7 @@ class Slice:
         inner = dataclasses.replace(
             Domain.box(domain.lower[self.free], domain.upper[self.free], known if known and known.kept.any() else None),
             scale=np.broadcast_to(domain.scale, domain.n)[self.free],
+            has_scale=np.broadcast_to(domain.has_scale, domain.n)[self.free],
             near=self._anchor[self.free],
         )
         partials = (np.cumsum(self.free) - 1)[form.partials]
