@@ -14,7 +14,7 @@ from popas.command.outputs import STDERR, STDOUT
 from popas.command.templates import Template
 from popas.problem import values
 from popas.problem.errors import InputError, check_choice
-from popas.problem.textfile import read_text
+from popas.problem.textfile import KEEP_BYTES, read_text
 
 log = logging.getLogger("popas")
 
@@ -77,11 +77,11 @@ class Inputs:
                     f"{name} is both an input and an output: a run that wrote nothing would seem to succeed"
                 )
         return {
-            name: Template(read_text(path, limit=MAX_TEMPLATE), f"the template {path}")
+            name: Template(read_text(path, limit=MAX_TEMPLATE, errors=KEEP_BYTES), f"the template {path}")
             for name, path in self.templates.items()
         }
 
-    def fill(self, folder: Path, texts: Mapping[str, str]) -> None:
+    def fill(self, folder: Path) -> None:
         for name in self.names:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name, source in self.copies.items():
@@ -91,10 +91,13 @@ class Inputs:
                 shutil.copy(source, folder / name)
         for name, source in self.links.items():
             (folder / name).symlink_to(source)
-        for name, text in texts.items():
-            (folder / name).write_text(text, encoding="utf-8")
-            if text.startswith("#!"):
-                (folder / name).chmod((folder / name).stat().st_mode | 0o100)
+
+
+def write_deck(path: Path, text: str) -> None:
+    """A filled-in template. Bytes of a legacy code page are written as they were read."""
+    path.write_text(text, encoding="utf-8", errors=KEEP_BYTES)
+    if text.startswith("#!"):
+        path.chmod(path.stat().st_mode | 0o100)
 
 
 def read_keep(keep: object) -> frozenset[str]:

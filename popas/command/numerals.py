@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 from popas.problem.errors import Failure
 from popas.problem.outputs import MAX_OUTPUTS
@@ -17,6 +18,9 @@ TOKEN = re.compile(r"""[^\s,;:=|()\[\]{}"']+""")
 NUMERIC_START = re.compile(r"[+-]?\.?[\d*]", re.ASCII)
 # Most text is like this, and Python's own reading of it is several times faster.
 PLAIN = re.compile(r"[\d\s.eE+-]*", re.ASCII)
+# In a table's row: a time of day, nothing between two delimiters, or a token.
+CELL = re.compile(rf"""[^\s,;|"']*\d:\d\d:\d\d[^\s,;|"']*|(?:^|(?<=[,;]))(?= *[,;])|(?<=\|)(?= *\|)|{TOKEN.pattern}""")
+Cell = float | str
 COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 
 
@@ -42,6 +46,14 @@ def scan(text: str) -> list[float]:
     return numbers
 
 
+def cells(text: str) -> list[Cell]:
+    """A line's numbers, and as text whatever stands between them."""
+    if PLAIN.fullmatch(text):
+        with suppress(ValueError):
+            return list(map(float, text.split()))
+    return [cell for token in CELL.findall(_plain(text)) for cell in _read(token) or [token]]
+
+
 def check_size(count: int) -> None:
     if count > MAX_OUTPUTS:
         raise Failure(f"it holds more than the limit of {MAX_OUTPUTS:,} numbers")
@@ -55,7 +67,11 @@ def is_prose(line: str) -> bool:
 
 
 def _tokens(text: str) -> Iterator[str]:
-    return (match[0] for match in TOKEN.finditer(COLOUR.sub("", text).replace("\N{MINUS SIGN}", "-")))
+    return (match[0] for match in TOKEN.finditer(_plain(text)))
+
+
+def _plain(text: str) -> str:
+    return COLOUR.sub("", text).replace("\N{MINUS SIGN}", "-").replace("\N{BOX DRAWINGS LIGHT VERTICAL}", "|")
 
 
 def _read(token: str) -> list[float] | None:

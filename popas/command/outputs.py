@@ -1,41 +1,57 @@
 """Reading an evaluation's outputs from its folder, in bounded memory however much the program wrote."""
 
+import codecs
 import dataclasses
+import io
 import json
 import os
 import re
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
 from popas.bank.datasets import read_datasets
-from popas.command.numerals import check_size, is_prose, scan
+from popas.command.numerals import check_size
+from popas.command.scanners import MAX_TEXT, LastLine, Matches, OneTable, Reading, Scanner, WholeFile, select
 from popas.problem import values
-from popas.problem.errors import Failure, InputError, suggest
+from popas.problem.errors import Failure, InputError, check_choice, suggest
+from popas.problem.expressions import REDUCTIONS
 from popas.problem.outputs import MAX_OUTPUTS
-from popas.problem.textfile import HEAD, encoding_of, read_text
+from popas.problem.textfile import HEAD, LEGACY, encoding_of, read_text
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 HDF5 = (".h5", ".hdf5", ".hdf", ".nxs")
-# The most text held at once, as a line or a JSON file: the most outputs allowed, at full precision.
-MAX_TEXT = 32 * MAX_OUTPUTS
-# A pattern is searched in pieces of this many characters; a match up to OVERLAP long is never cut in two.
-PIECE, OVERLAP = 2**22, 2**16
+CHUNK = 2**20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    """Where one output, or all of them, can be found."""
+    """Where one output, or all of them, can be found.
+
+    Attributes:
+        file: A file in the evaluation's folder. Left out: what the last program printed.
+        pattern: A regular expression, whose groups hold the numbers. Its last match counts.
+        all: With `pattern`: every match, as a vector.
+        key: A path inside a JSON or HDF5 file. In HDF5 it may end in an attribute.
+        after: A regular expression for a line. The table below its last match is read.
+        column: One column of a table: its heading, or its number from 0; -1 is the last.
+        row: One row, counted from 0; -1 is the last. With `pattern`, one of the numbers of all its matches.
+        reduce: Makes one number of several: "max", "min", "mean", "sum", "absmax" or "rms". With `pattern`, of all
+            its matches.
+    """
 
     file: str = STDOUT
     pattern: Any = None
     all: bool = False
     key: str | None = None
-    column: int | None = None
+    after: Any = None
+    column: int | str | None = None
+    row: int | None = None
+    reduce: str | None = None
 
     @classmethod
     def of(cls, what: str, value: object) -> "Source":
@@ -43,43 +59,112 @@ class Source:
         table = {"file": value} if isinstance(value, str | os.PathLike) else table
         if not isinstance(table, Mapping):
             raise InputError(f"{what} must be a file name, a compiled pattern or a table, not {value!r}")
-        values.check_keys(what, table, (field.name for field in dataclasses.fields(cls)))
+        values.check_keys(what, table, KEYS)
         source = cls(**table)
         if isinstance(value, str) and re.search(r"\(.*[\\*+].*\)", value):
             raise InputError(f"{what} is taken as a file name; give a regular expression as {{'pattern': {value!r}}}")
-        file, pattern = values.inner_path(what, source.file), _pattern(what, source.pattern)
-        source = dataclasses.replace(source, file=file, pattern=pattern)
-        if not isinstance(source.all, bool) or (source.all and not pattern):
-            raise InputError(f"{what}: all is true or false, and goes with a pattern")
-        if source.key is not None and (not isinstance(source.key, str) or source.format == "text"):
-            raise InputError(f"{what}: key is a name inside a .json or .h5 file, and does not go with a pattern")
-        if source.column is not None and (type(source.column) is not int or pattern):
-            raise InputError(f"{what}: column is a whole number, counted from 0, and does not go with a pattern")
+        source = dataclasses.replace(
+            source,
+            file=values.inner_path(what, source.file),
+            pattern=_pattern(what, "pattern", source.pattern),
+            after=_pattern(what, "after", source.after),
+        )
+        source._check(what)
         return source
+
+    def _check(self, what: str) -> None:
+        if not isinstance(self.all, bool) or (self.all and not self.pattern):
+            raise InputError(f"{what}: all is true or false, and goes with a pattern")
+        if self.key is not None and (not isinstance(self.key, str) or self.format == "text"):
+            raise InputError(f"{what}: key is a name inside a .json or .h5 file, and does not go with a pattern")
+        if self.column is not None and (type(self.column) not in (int, str) or self.column == "" or self.pattern):
+            raise InputError(f"{what}: column is a heading or a whole number from 0, and does not go with a pattern")
+        if (self.after or isinstance(self.column, str)) and (self.pattern or self.format != "text"):
+            raise InputError(
+                f"{what}: after and a column's heading are for tables of text, and not for a pattern or a key"
+            )
+        if self.row is not None and type(self.row) is not int:
+            raise InputError(f"{what}: row is a whole number, counted from 0; -1 is the last")
+        if self.reduce is not None:
+            check_choice(f"{what}: reduce", self.reduce, REDUCTIONS)
 
     @property
     def format(self) -> str:
         suffix = "" if self.pattern else Path(self.file).suffix.lower()
         return "json" if suffix == ".json" else "hdf5" if suffix in HDF5 else "text"
 
-    def read(self, folder: Path) -> Any:
+    def scanner(self) -> Scanner:
+        if self.pattern:  # the largest of the last match alone would pass for the largest of all
+            return Matches(self.pattern, self.all or (self.row, self.reduce) != (None, None))
+        if self.after or (self.column, self.row, self.reduce) != (None, None, None):
+            return OneTable(self.after, self.column, self.row, printed=self.file == STDOUT)
+        return LastLine() if self.file == STDOUT else WholeFile()
+
+    def read(self, folder: Path, scanned: "Scan | None") -> Reading:
         path = folder / self.file
         if not path.is_file():
             raise Failure(f"the program did not write {self.file}")
         try:
-            if self.format == "hdf5":
-                found = read_datasets(path, self.key, limit=MAX_OUTPUTS)
-            elif self.format == "json":
-                found = _json(path, self.key)
-            elif self.pattern:
-                found = _search(path, self.pattern, self.all)
+            if self.format == "text":
+                found, place = (scanned or Scan.of_file(path, [self])).result(self)
+            elif self.format == "hdf5":
+                found, place = read_datasets(path, self.key, limit=MAX_OUTPUTS), self.key or ""
             else:
-                found = _last_numbers(path) if self.file == STDOUT else _table(path)
-            if self.column is not None:
-                return _column(found, self.column)
-            return _shaped(found) if self.format == "text" and not self.pattern else found
+                found, place = _json(path, self.key), self.key or ""
+            if isinstance(found, dict) and self.column is not None:
+                raise Failure(f"it holds {', '.join(list(found)[:10])}; choose one with key")
+            value = {k: self._picked(v) for k, v in found.items()} if isinstance(found, dict) else self._picked(found)
         except (Failure, OSError) as error:
             raise Failure(f"{self.file}: {error}") from None
+        return Reading(value, ", ".join(filter(None, (self.file, place, self.reduce))))
+
+    def _picked(self, found: Any) -> Any:
+        if self.pattern or self.format != "text":
+            if self.format != "text" and (self.column, self.row, self.reduce) == (None, None, None):
+                return found
+            found = select(found, self.column, self.row)
+        array = np.asarray(REDUCTIONS[self.reduce](found) if self.reduce else found, float)
+        return float(array.flat[0]) if array.size == 1 else array.squeeze()
+
+
+KEYS = tuple(field.name for field in dataclasses.fields(Source))
+
+
+class Scan:
+    """One pass over a file's bytes, for all the sources that read it."""
+
+    def __init__(self, sources: Iterable[Source]) -> None:
+        self._scanners = {source: source.scanner() for source in sources}
+        self._faults: dict[Source, Failure] = {}
+        self._decoder: io.IncrementalNewlineDecoder | None = None
+
+    @classmethod
+    def of_file(cls, path: Path, sources: Iterable[Source]) -> "Scan":
+        scan = cls(sources)
+        with open(path, "rb") as file:
+            while data := file.read(CHUNK):
+                scan.feed(data)
+        return scan
+
+    def feed(self, data: bytes) -> None:
+        """Nothing marks the end. A progress meter's carriage return ends a line."""
+        if self._decoder is None:
+            encoding = encoding_of(data[:HEAD])
+            if encoding.startswith(("utf-16", "utf-32")) and 0 not in data[:HEAD]:
+                encoding = "utf-8"  # stray bytes, and no mark
+            self._decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(LEGACY), True)
+        text = self._decoder.decode(data, final=not data)
+        for source in self._scanners.keys() - self._faults.keys():
+            try:
+                self._scanners[source].feed(text)
+            except Failure as failure:
+                self._faults[source] = failure
+
+    def result(self, source: Source) -> Reading:
+        self.feed(b"")
+        if source in self._faults:
+            raise self._faults[source]
+        return self._scanners[source].result()
 
 
 class Reader:
@@ -94,23 +179,36 @@ class Reader:
         elif isinstance(outputs, Mapping):
             if not outputs or not all(isinstance(name, str) and name for name in outputs):
                 raise InputError(f"outputs must map names to where they are found, not {outputs!r}")
-            if set(outputs) <= {field.name for field in dataclasses.fields(Source)} and outputs.keys() & {
-                "file",
-                "pattern",
-            }:
+            if _is_source(outputs):
                 self.sources = {None: Source.of("outputs", outputs)}
             else:
                 self.sources = {name: Source.of(f"outputs.{name}", entry) for name, entry in outputs.items()}
         else:
             self.sources = {None: Source() if outputs is None else Source.of("outputs", outputs)}
 
-    def read(self, folder: Path) -> Any:
+    @property
+    def names(self) -> list[str] | None:
+        """The outputs' names, if they are known before a run."""
+        names: list[str] = []
+        for name, source in self.sources.items():
+            if source.format != "text":
+                return None
+            groups = list(source.pattern.groupindex) if source.pattern else []
+            names += [f"{name}/{group}" if name else group for group in groups] or ([name] if name else ["f", "y"])
+        return names or None
+
+    def scan(self, file: str) -> Scan:
+        """For a log, whose middle may not be kept."""
+        return Scan(source for source in self.sources.values() if source.file == file)
+
+    def read(self, folder: Path, scans: Mapping[str, Scan] | None = None) -> Any:
+        """`scans` stand in for the files of these names."""
         if self.function:
             try:
                 return self.function(folder)
             except Exception:
                 raise Failure(f"the outputs function raised:\n{traceback.format_exc().rstrip()}") from None
-        found = {name: source.read(folder) for name, source in self.sources.items()}
+        found = {name: reading.value for name, reading in self.readings(folder, scans).items()}
         if None in found:
             return found[None]
         flat: dict[str | None, Any] = {}
@@ -118,121 +216,33 @@ class Reader:
             flat |= {f"{name}/{k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
         return flat
 
-
-def tail(path: Path, size: int) -> str:
-    with open(path, "rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - size))
-        return file.read(size).decode(errors="replace")
+    def readings(self, folder: Path, scans: Mapping[str, Scan] | None = None) -> dict[str | None, Reading]:
+        read = {s: s.read(folder, (scans or {}).get(s.file)) for s in dict.fromkeys(self.sources.values())}
+        return {name: read[source] for name, source in self.sources.items()}
 
 
-def _pattern(what: str, pattern: object) -> re.Pattern[str] | None:
+def _is_source(outputs: Mapping[str, Any]) -> bool:
+    """Whether a mapping is one source, and not outputs that happen to be called `row` or `after`."""
+    if not set(outputs) <= set(KEYS) or any(isinstance(value, Mapping) for value in outputs.values()):
+        return False
+    counted = any(type(value) is int for value in outputs.values()) or outputs.get("reduce") in tuple(REDUCTIONS)
+    return bool(outputs.keys() & {"file", "pattern"}) or counted or outputs.keys() >= {"after", "column"}
+
+
+def _pattern(what: str, key: str, pattern: object) -> re.Pattern[str] | None:
     if pattern is None or (isinstance(pattern, re.Pattern) and isinstance(pattern.pattern, str)):
         return pattern
     if not isinstance(pattern, str) or not pattern:
-        raise InputError(f"{what}: pattern must be a regular expression, not {pattern!r}")
+        raise InputError(f"{what}: {key} must be a regular expression, not {pattern!r}")
     try:
         return re.compile(pattern, re.MULTILINE)
     except re.error as error:
         raise InputError(f"{what}: {pattern!r} is not a regular expression: {error}") from None
 
 
-def _open(path: Path) -> TextIO:
-    with open(path, "rb") as file:
-        encoding = encoding_of(file.read(HEAD))
-    return open(path, encoding=encoding, errors="replace")
-
-
-def _shaped(numbers: Any) -> Any:
-    array = np.asarray(numbers, dtype=float)
-    return float(array.flat[0]) if array.size == 1 else array.squeeze()
-
-
-def _numbers(text: str, what: str) -> list[float]:
-    if numbers := scan(text):
-        return numbers
-    raise Failure(f"{what} has no number: {text.strip()[:200]!r}")
-
-
-def _last_numbers(path: Path) -> Any:
-    length = path.stat().st_size
-    for size in (OVERLAP, MAX_TEXT):
-        text = tail(path, size).rstrip().lstrip("\ufeff")
-        start = max(text.rfind("\n"), text.rfind("\r")) + 1  # a progress meter ends its lines with \r
-        if start or size >= length:
-            if not text:
-                raise Failure("the program printed nothing")
-            return _numbers(text[start:], "the last line")
-    raise Failure(f"the last line is longer than {MAX_TEXT:,} bytes")
-
-
-def _table(path: Path) -> Any:
-    """The rows that hold only numbers, so that titles and headers do no harm. If there are none, every number."""
-    for prose in (False, True):
-        numbers: list[float] = []
-        widths = set()
-        for line in _lines(path):
-            if is_prose(line) == prose and (row := scan(line)):
-                numbers += row
-                widths.add(len(row))
-                check_size(len(numbers))
-        if numbers:
-            return np.reshape(numbers, (-1, widths.pop())) if len(widths) == 1 else np.array(numbers)
-    raise Failure("it holds no number")
-
-
-def _lines(path: Path) -> Iterator[str]:
-    with _open(path) as file:
-        while line := file.readline(MAX_TEXT):
-            if len(line) == MAX_TEXT:
-                raise Failure(f"a line is longer than {MAX_TEXT:,} characters")
-            yield line.partition("#")[0]
-
-
-def _column(found: Any, column: int) -> Any:
-    table = np.empty((0, 0)) if isinstance(found, dict) else np.atleast_2d(found)
-    if not -table.shape[-1] <= column < table.shape[-1]:
-        raise Failure(f"there is no column {column} (counted from 0) among {table.shape[-1]}")
-    return _shaped(table[..., column])
-
-
-def _matches(path: Path, pattern: re.Pattern[str]) -> Iterator[re.Match[str]]:
-    with _open(path) as file:
-        text, start, more = "", 0, True
-        while more:
-            text += (piece := file.read(PIECE))
-            more = len(piece) == PIECE
-            settled = len(text) - OVERLAP if more else len(text)
-            for match in pattern.finditer(text, start):
-                if match.start() > settled:
-                    break
-                if more and match.end() == len(text):
-                    raise Failure(f"a match of {pattern.pattern!r} is longer than {OVERLAP:,} characters")
-                start = match.end()
-                yield match
-            # What is searched stays behind a little context, for ^ and look-behinds.
-            drop = max(0, settled - OVERLAP)
-            text, start = text[drop:], max(start, settled) - drop
-
-
-def _search(path: Path, pattern: re.Pattern[str], every: bool) -> Any:
-    """The numbers in the groups of the last match, or of every match. Named groups are named outputs."""
-    found: dict[str | None, list[float]] = {}
-    last: dict[str | None, str] = {}
-    for match in _matches(path, pattern):
-        groups: Any = match.groupdict() or {None: " ".join(match.groups("")) if pattern.groups else match[0]}
-        last |= (groups := {name: text for name, text in groups.items() if text is not None})
-        for name, text in groups.items() if every else ():
-            found.setdefault(name, []).extend(_numbers(text, "a match"))
-            check_size(len(found[name]))
-    if not last:
-        raise Failure(f"nothing matches {pattern.pattern!r}")
-    outputs = {name: _shaped(found[name] if every else _numbers(text, "the match")) for name, text in last.items()}
-    return outputs.get(None, outputs)
-
-
 def _json(path: Path, key: str | None) -> Any:
     try:
-        data = json.loads(read_text(path, limit=MAX_TEXT))
+        data = json.loads(read_text(path, limit=MAX_TEXT, errors=LEGACY))
     except (ValueError, RecursionError) as error:
         raise Failure(f"it is not JSON: {error}") from None
     for part in [] if key is None else [key] if isinstance(data, dict) and key in data else key.strip("/").split("/"):

@@ -16,6 +16,16 @@ MARKS = (
 )
 # Enough of a file's beginning to tell its encoding by.
 HEAD = 256
+# Ways to read bytes that are not UTF-8: as Windows' Western code page; or so that writing them gives them back.
+LEGACY, KEEP_BYTES = "popas-cp1252", "surrogateescape"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(LEGACY, _as_cp1252)
 
 
 def encoding_of(head: bytes) -> str:
@@ -31,8 +41,11 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: str | os.PathLike[str], *, limit: int) -> str:
-    """A file's text, with no mark and with newlines as line ends. Raises InputError, also beyond `limit` bytes."""
+def read_text(path: str | os.PathLike[str], *, limit: int, errors: str = "strict") -> str:
+    """A file's text, with no mark and with newlines as line ends. Raises InputError, also beyond `limit` bytes.
+
+    `errors` says what becomes of bytes that are not UTF-8, in a file that does not mark its encoding.
+    """
     try:
         status = os.stat(path)
         if stat.S_ISDIR(status.st_mode):
@@ -49,7 +62,7 @@ def read_text(path: str | os.PathLike[str], *, limit: int) -> str:
         raise _too_large(path, limit)
     encoding = encoding_of(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
         line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(

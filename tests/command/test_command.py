@@ -6,7 +6,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -39,9 +38,18 @@ def test_a_program_is_minimized_and_the_best_row_names_its_folder(workers):
 
 
 @in_one_folder
-@given(st.floats(allow_nan=False, allow_infinity=False))
-def test_values_travel_at_full_precision(value):
-    assert Command("echo {{ x0 }}", keep="none")(np.array([value])) == value
+@given(st.floats(-1e300, 1e300))
+def test_floats_fit_twenty_characters_however_they_are_printed(value):
+    argv = ["echo", "{{ x0 }} {{ x0 / 3e7 }} {{ '' ~ x0 / 7e5 }} {{ [x0 / -9e3] | join }}"]
+    words = Command(argv, outputs=lambda folder: (folder / "stdout.txt").read_text().split())([value])
+    assert max(map(len, words)) <= 20 and float(words[0]) == pytest.approx(value, rel=1e-12, abs=0)
+    assert len(repr(value)) > 20 or float(words[0]) == value
+
+
+def test_a_deck_in_a_legacy_code_page_keeps_its_bytes():
+    Path("deck").write_bytes(b"* 20 \xb0C \x85 \x81\xff\n{{ x0 }} \xb5m\n")
+    Command("echo 1", templates="deck")([2.5])
+    assert Path("evaluations/0-000000/deck").read_bytes() == b"* 20 \xb0C \x85 \x81\xff\n2.5 \xb5m\n"
 
 
 @pytest.mark.parametrize(
@@ -104,7 +112,7 @@ def test_chained_programs_share_a_folder_and_have_their_own_logs_and_resources()
 
 
 def test_a_chain_stops_at_its_first_failure_and_quotes_it():
-    with pytest.raises(SimulationError, match=r"sh exited with status 3 \(in .*0-000000\)\nno mesh"):
+    with pytest.raises(SimulationError, match=r"sh exited with status 3: no mesh \(in .*0-000000\)\nno mesh"):
         Command(["sh", "-c", "echo no mesh >&2; exit 3"], then=["touch later"])([0])
     assert not Path("evaluations/0-000000/later").exists()
 

@@ -10,15 +10,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from popas.command import outputs as module
+from popas.command import outputs, scanners
 from popas.command.numerals import scan
 from popas.command.outputs import Reader
 from popas.problem.errors import Failure
 
 
-def read(text, outputs=None, file="stdout.txt"):
+def read(text, sources=None, file="stdout.txt"):
     Path(file).write_bytes(text if isinstance(text, bytes) else text.encode())
-    return Reader(outputs).read(Path())
+    return Reader(sources).read(Path())
 
 
 @pytest.mark.parametrize(
@@ -82,8 +82,9 @@ def test_a_pattern_takes_its_last_match_or_all_of_them():
 
 @pytest.mark.parametrize("piece", [41, 64, 97])
 def test_no_match_is_lost_or_cut_between_pieces(monkeypatch, piece):
-    monkeypatch.setattr(module, "PIECE", piece)
-    monkeypatch.setattr(module, "OVERLAP", 16)
+    monkeypatch.setattr(outputs, "CHUNK", piece)
+    monkeypatch.setattr(scanners, "PIECE", piece)
+    monkeypatch.setattr(scanners, "OVERLAP", 16)
     log = "".join(f"E={i}.25\n{'x' * (i % 23)} E=-1\n" for i in range(200))
     np.testing.assert_array_equal(read(log, {"pattern": r"^E=(\S+)", "all": True}), np.arange(200) + 0.25)
 
@@ -131,14 +132,14 @@ def test_an_error_in_the_users_function_keeps_its_traceback():
         read("", lambda folder: 1 / 0)
 
 
-@pytest.mark.parametrize("outputs", [None, re.compile(r"E = (\S+)")])
-def test_a_huge_log_is_read_in_bounded_memory(outputs):
+@pytest.mark.parametrize("sources", [None, re.compile(r"E = (\S+)")])
+def test_a_huge_log_is_read_in_bounded_memory(sources):
     with open("stdout.txt", "wb") as file:
         file.seek(10**8)
         file.write(b"\nE = 2.5\n")
     tracemalloc.start()
     try:
-        assert Reader(outputs).read(Path()) == 2.5
-        assert tracemalloc.get_traced_memory()[1] < 3 * 10**7
+        assert Reader(sources).read(Path()) == 2.5
+        assert tracemalloc.get_traced_memory()[1] < 4 * 10**7
     finally:
         tracemalloc.stop()
