@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from popas.bank.tables import BARE, INDEXED, OUTPUT, RECORDS, VARIABLE, element, stem
-from popas.exchange.sheet import Sheet, folded, looks_numeric, loosely
+from popas.exchange.sheet import Sheet, folded, looks_numeric, loosely, without_unit
 from popas.problem.errors import InputError, suggest
 from popas.problem.outputs import MAX_OUTPUTS, Layout
 from popas.problem.variables import Categorical, Real, Variable, Variables
@@ -55,6 +55,9 @@ class Columns:
     def need(self, spellings: Sequence[str], what: str, name: str) -> int:
         column = self.take(spellings)
         if column is None:
+            with_unit = [self.titles[i] for i in self.free if folded(without_unit(self.titles[i])) == folded(name)]
+            column = self.take(with_unit) if len(set(with_unit)) == 1 else None
+        if column is None:
             hint = suggest(name, (self.titles[i] for i in sorted(self.free)))
             raise InputError(
                 f"{self.sheet.name} has no column for {what} {name!r}; {hint} (to rename one: --rename COLUMN=NAME)"
@@ -64,7 +67,7 @@ class Columns:
     def of_variables(self, variables: Variables) -> list[int]:
         alone = ["x"] * (len(variables) == 1)
         found = [
-            self.need([VARIABLE + name, name, f"x[{index}]", *alone], "the variable", name)
+            self.need([VARIABLE + name, name, f"x[{index}]", f"params_{name}", *alone], "the variable", name)
             for index, name in enumerate(variables.names)
         ]
         beyond = f"x[{len(variables)}]"
@@ -88,7 +91,7 @@ class Columns:
                 f"cannot tell which columns of {self.sheet.name} are variables: they must come before a column f. "
                 f"Name the outputs, or give the study (bounds= in Python). Its columns are {titles[:30]}"
             )
-        kinds = {titles[column].strip().removeprefix(VARIABLE): self._kind(column) for column in found}
+        kinds = {self.sheet.certain(titles[i].strip().removeprefix(VARIABLE)): self._kind(i) for i in found}
         plain = list(map(folded, kinds)) == [f"x{i}" for i in range(len(kinds))]
         return Variables.read(list(kinds.values()) if plain and set(kinds.values()) == {Real()} else kinds)
 
@@ -98,10 +101,14 @@ class Columns:
             return Real()
         if self.exported:  # choices may mix words and numbers, but a lone word among numbers is damage
             words = sum(cell in ("True", "False") or not looks_numeric(cell) for cell in cells if cell)
-            return Categorical(list(dict.fromkeys(cells))) if words >= min(2, len(cells)) else Real()
+            return (
+                Categorical(list(map(self.sheet.certain, dict.fromkeys(cells))))
+                if words >= min(2, len(cells))
+                else Real()
+            )
         choices: dict[str, str] = {}
         for cell in cells if self.sheet.is_text(column) else ():
-            choices.setdefault(loosely(cell), cell.strip())
+            choices.setdefault(loosely(cell), self.sheet.certain(cell.strip()))
         return Categorical(list(choices.values())) if choices else Real()
 
     def _is_bookkeeping(self, column: int) -> bool:
@@ -137,7 +144,7 @@ class Columns:
             if name not in spelling.values() and not title.startswith(OUTPUT):
                 name = spelling.get(folded(name), name)
             if (folded(name) in spelling or not self.sheet.is_text(column)) if chosen is None else name in chosen:
-                indices[name].append(index)
+                indices[name if name in spelling.values() else self.sheet.certain(name)].append(index)
         for name in chosen or ():
             if name not in indices:
                 self.need([], "the output", name)

@@ -4,13 +4,13 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 from popas.bank.tables import unguard
-from popas.exchange.sheet import AMBIGUOUS, Sheet, folded, looks_numeric
-from popas.problem.errors import InputError, check_choice
-from popas.problem.textfile import read_text
+from popas.exchange.sheet import AMBIGUOUS, MISSING, Sheet, folded, looks_numeric, without_unit
+from popas.problem.errors import InputError
+from popas.problem.textfile import KEEP_BYTES, LEGACY, read_text
 
 # Reading takes about ten times a file's size in memory.
 MAX_BYTES = 500 * 10**6
@@ -23,18 +23,36 @@ EVIDENCE = {
     mark: re.compile(rf"^ *(?!{AMBIGUOUS} *$)[+−-]?[\d{other}]*\{mark}\d+(?:[eEdD][+-]?\d+)? *$", re.MULTILINE)
     for mark, other in (".,", ",.")
 }
+# A cell of a row of units. Beside cells that are sure to be units, a 1 is one too.
+UNIT_CELL = re.compile(r"(?:\W*(?:[^\W\d]|1/|10\^|%|°).{0,40}|[(\[].*[)\]])")
+SURE_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%/^²³].*|[pnµμumckMG]?(?:m|s|g|K|A|V|W|J|N|T|C|F|H|L|Hz|Pa|eV|mol|rad|bar|Ω|[Oo]hm)|deg|dB|min|h|rpm"
+)
+Rows = Iterator[tuple[int, list[str]]]
 
 
 def read_delimited(path: Path, expected: Collection[str], decimal: str | None) -> Sheet:
     """`expected` are titles that help to tell the header from a title line."""
-    if decimal is not None:
-        check_choice("decimal", decimal, ".,")
-    text = read_text(path, limit=MAX_BYTES)
+    text = read_text(path, limit=MAX_BYTES, errors=KEEP_BYTES)
+    if legacy := not text.isascii() and bool(re.search("[\udc80-\udcff]", text)):
+        text = text.encode(errors=KEEP_BYTES).decode(errors=LEGACY)
     try:
-        delimiter, header_line, header = _find_header(text, {folded(title) for title in expected}, path)
-        body = [(line, row) for line, row in _rows(text, delimiter) if line > header_line and _is_data(row, header)]
+        sheet = sheet_of(str(path), lambda delimiter: _rows(text, delimiter), DELIMITERS, expected, decimal)
     except csv.Error as error:
         raise InputError(f"{path} cannot be read as CSV: {error}") from None
+    sheet.legacy = legacy
+    return sheet
+
+
+def sheet_of(
+    path: str, rows: Callable[[str], Rows], delimiters: str, expected: Collection[str], decimal: str | None
+) -> Sheet:
+    """The table among a file's `rows`, as they are under the delimiter that suits it best."""
+    delimiter, header_line, header = _find_header(rows, delimiters, {folded(title) for title in expected}, path)
+    body = [(line, row) for line, row in rows(delimiter) if line > header_line and _is_data(row, header)]
+    below = [row for _, row in body[:PREAMBLE]]
+    if units := list(itertools.takewhile(lambda row: _is_units(row, below), below[:2])):
+        body = [(line, row) for line, row in body if row not in units]
     width, short = len(header), {}
     for index, (line, row) in enumerate(body):
         if "".join(row[width:]).strip():
@@ -46,7 +64,7 @@ def read_delimited(path: Path, expected: Collection[str], decimal: str | None) -
     columns = list(zip(*(row for _, row in body), strict=True)) or [()] * width
     mark = decimal or _decimal_mark(columns, delimiter)
     return Sheet(
-        str(path),
+        path,
         [unguard(title) for title in header],
         [[unguard(cell) for cell in cells] if "'" in "".join(cells) else cells for cells in columns],
         [line for line, _ in body],
@@ -56,7 +74,7 @@ def read_delimited(path: Path, expected: Collection[str], decimal: str | None) -
     )
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str) -> Rows:
     """Each row that is not empty, with the line on which it ends."""
     lines = io.StringIO(text, newline="")
     if delimiter == " ":
@@ -66,13 +84,15 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     yield from ((reader.line_num, row) for row in reader if any(cell.strip() for cell in row))
 
 
-def _find_header(text: str, expected: set[str], path: Path) -> tuple[str, int, list[str]]:
+def _find_header(
+    read: Callable[[str], Rows], delimiters: str, expected: set[str], path: str
+) -> tuple[str, int, list[str]]:
     """The delimiter, line and cells of the row that looks most like titles above numbers."""
     candidates: list[tuple[tuple[int, ...], str, int, list[str]]] = []
-    for rank, delimiter in enumerate(DELIMITERS):
+    for rank, delimiter in enumerate(delimiters):
         rows: list[tuple[int, list[str]]] = []
         try:
-            rows.extend(itertools.islice(_rows(text, delimiter), PREAMBLE))
+            rows.extend(itertools.islice(read(delimiter), PREAMBLE))
         except csv.Error:  # a quote that is only stray under this delimiter
             if not rows:
                 continue
@@ -80,7 +100,7 @@ def _find_header(text: str, expected: set[str], path: Path) -> tuple[str, int, l
         for index, (line, row) in enumerate(rows):
             titles = _uncommented(row, delimiter)
             named = sum(bool(title.strip()) for title in titles)
-            known = len({folded(unguard(title)) for title in titles} & expected)
+            known = len({folded(each) for title in titles for each in (unguard(title), without_unit(title))} & expected)
             if any((delimiter, titles) == (seen[1], seen[3]) for seen in candidates) or (
                 delimiter == " " and re.search("[,;|]( |$)", " ".join(titles))
             ):
@@ -93,6 +113,7 @@ def _find_header(text: str, expected: set[str], path: Path) -> tuple[str, int, l
                     len(below) > 1 or len(titles) == 1,
                     fits,
                     known,
+                    not any(SURE_UNIT.fullmatch(title.strip()) for title in titles) or not index,
                     named,
                     -rank,
                     line,
@@ -113,7 +134,20 @@ def _uncommented(row: list[str], delimiter: str) -> list[str]:
 def _is_data(row: list[str], header: list[str]) -> bool:
     """Not a comment, nor the header again where files were joined."""
     comment = row[0].startswith("#") and not any(map(looks_numeric, row[1:] if len(row) == len(header) else ()))
-    return not comment and row != header
+    rule = row[0].lstrip().startswith(("---", "===")) and not "".join(row).strip("-= +|")
+    return not comment and not rule and row != header
+
+
+def _is_units(row: list[str], rows: list[list[str]]) -> bool:
+    """Whether a row has words above numbers, and no number of its own."""
+    cells = [cell.strip() for cell in row]
+    words = {i: cell for i, cell in enumerate(cells) if cell.casefold() not in MISSING and cell != "1"}
+    if not all(UNIT_CELL.fullmatch(word) and not looks_numeric(word) for word in words.values()):
+        return False
+    over_numbers = [
+        word for i, word in words.items() if any(looks_numeric("".join(other[i : i + 1])) for other in rows)
+    ]
+    return bool(over_numbers) and ("1" not in cells or all(map(SURE_UNIT.fullmatch, over_numbers)))
 
 
 def _decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> str | None:

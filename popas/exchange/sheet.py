@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' ’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' ’]\d{3})+(,\d*)?"),
 }
+# These have the same byte in nearly all of Windows' code pages.
+COMMON_SIGNS = "°µ±²³·§–—"
 SPELLINGS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 
 
@@ -41,6 +43,8 @@ class Sheet:
     skipped: int = 0
     #: Rows with fewer cells than there are titles, and how many they have.
     short: dict[int, int] = field(default_factory=dict)
+    #: Whether the file is in a code page that it does not name, and was read as Windows' Western one.
+    legacy: bool = False
 
     def __len__(self) -> int:
         return len(self.places)
@@ -48,6 +52,27 @@ class Sheet:
     def error(self, row: int, column: int, fault: str) -> InputError:
         cell = str(self.columns[column][row])[:60]
         return InputError(f"{self.name}, {self.unit} {self.places[row]}: {self.titles[column]!r} is {cell!r}, {fault}")
+
+    def certain(self, name: str) -> str:
+        """A name that is taken from the file, and not merely matched against one that the user gave."""
+        if self.legacy and not all(letter.isascii() or letter in COMMON_SIGNS for letter in name):
+            raise InputError(
+                f"{self.name} does not say which code page it uses, so {name!r} may be misspelt; save it as UTF-8"
+            )
+        return name
+
+    def only(self, rows: Sequence[int]) -> "Sheet":
+        """With the other rows counted as skipped."""
+        return replace(
+            self,
+            columns=[
+                cells[list(rows)] if isinstance(cells, np.ndarray) else [cells[i] for i in rows]
+                for cells in self.columns
+            ],
+            places=[self.places[i] for i in rows],
+            skipped=self.skipped + len(self) - len(rows),
+            short={new: self.short[old] for new, old in enumerate(rows) if old in self.short},
+        )
 
     def texts(self, column: int) -> list[str]:
         return [str(cell) for cell in self.columns[column]]
@@ -117,6 +142,11 @@ def _parsed(text: str, mark: str) -> float | None:
 def folded(title: str) -> str:
     """A title without the differences that typing makes."""
     return re.sub(r"[\s_-]+", "_", loosely(title))
+
+
+def without_unit(title: str) -> str:
+    """The word "time" for "time (s)" or "time [s]"; an index, as in "x[0]", stays."""
+    return re.sub(r"\s*(?:\([^()]*\)|\[(?![\d,]*\])[^\[\]]*\])\s*$", "", title)
 
 
 def loosely(text: str) -> str:

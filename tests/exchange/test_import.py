@@ -23,6 +23,8 @@ SAVED = {
     "savetxt": b"# length width f\n1.5 2 2.5D-01\n2.125  -3 1.23e3\n# paused here\n4 1e-3 nan\n",
     "an index and notes": b",length,width,f,note\n0,1.5,2,0.25,first\n1,2.125,-3,1230,\n2,4,0.001,n/a,crashed\n",
     "typeset numbers": 'length,width,f\n1.5,2,0.25\n2.125,−3,"1,230.0"\n4,0.001,#N/A\n'.encode(),
+    "a units row": CLEAN.replace("f\n", "f\nmm,1/s,-\n").encode(),
+    "a title, units and Windows signs": ("Scan 3 at 20 °C\n" + CLEAN.replace("f\n", "f\nµm,1,[°]\n")).encode("cp1252"),
     "joined files": CLEAN.replace("\n4,", "\nlength,width,f\n4,").encode(),
 }
 
@@ -65,7 +67,8 @@ def test_titles_match_in_any_case_and_order(tmp_path):
         ("length,width,note\n1,2,good\n", "no column of numbers for an output"),
         ("1,2,3\n4,5,6\n", "no header"),
         ("", "no header"),
-        ("length,width,f,note\n1,2,3,é\n".encode("cp1252"), "line 2.*save it as UTF-8"),
+        ("length,width,f,длина\n1,2,3,4\n".encode("cp1251"), "which code page.*save it as UTF-8"),
+        ("length,width,f\n1,oops,1\n1,2,3\n", "line 2: 'width' is 'oops'"),
         (b"PK\x03\x04 a workbook", "save the table as CSV"),
     ],
 )
