@@ -17,6 +17,8 @@ from popas.problem.variables import Categorical, Variables
 
 # After a formula's name, these stand for the numbers of which it is the largest, or the smallest.
 BY_ELEMENT = {1: " (largest of)", -1: " (smallest of)"}
+# A method models each of those numbers. More than these are taken in blocks of neighbours, each by its extreme.
+MAX_ELEMENTS = 200
 
 
 @dataclass(frozen=True)
@@ -226,7 +228,10 @@ class Derived:
 
     def values(self, x: Array, outputs: Mapping[str, Any]) -> dict[str, Any]:
         """The wanted formulas at a coded point."""
-        point = self._variables.present(x)
+        return self.at(self._variables.present(x), outputs)
+
+    def at(self, point: Any, outputs: Mapping[str, Any]) -> dict[str, Any]:
+        """The same at a point as the user sees it."""
         point = point if isinstance(point, dict) else dict(zip(self._variables.names, point, strict=True))
         found: dict[str, Any] = {}
         tables: dict[str, Mapping[str, Any]] = {"variable": point, "output": outputs, "constant": CONSTANTS}
@@ -239,6 +244,9 @@ class Derived:
             except (ValueError, IndexError, TypeError, OverflowError) as error:
                 fault = "it takes an element of a single number" if "scalar" in str(error) else error
                 raise InputError(f"the formula {title_of(name)!r} does not fit the outputs' shapes: {fault}") from None
+            if name != title_of(name) and (size := np.size(found[name])) > MAX_ELEMENTS:
+                extreme = np.maximum if name.endswith(BY_ELEMENT[1]) else np.minimum
+                found[name] = extreme.reduceat(found[name], np.arange(MAX_ELEMENTS) * size // MAX_ELEMENTS)
             known.setdefault(identifier(name), found[name])
         return {name: found[name] for name in self.names}
 

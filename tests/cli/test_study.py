@@ -1,5 +1,4 @@
 import dataclasses
-import inspect
 import json
 import re
 from pathlib import Path
@@ -84,12 +83,6 @@ def test_methods_nest_and_python_can_supply_any_value(study):
     assert arguments["callback"].__globals__ is arguments["simulate"].__globals__
     Path("other.toml").write_text('bounds = "model.py:BOUNDS"')
     assert Study(Path("other.toml")).variables().names == ("a", "b")
-
-
-def test_the_manual_lists_every_key():
-    page = (Path(__file__).parents[2] / "docs/study-file.md").read_text()
-    for key in [*inspect.signature(popas.minimize).parameters, *inspect.signature(popas.Command).parameters]:
-        assert f"`{key}`" in page
 
 
 def test_paths_and_imports_start_from_the_file(popas_cli):

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from popas.api import minimize
 from popas.cli.study import references
+from popas.cli.study.formulas import StudyFormulas
+from popas.cli.study.keys import KEYS
 from popas.command import Command
 from popas.exchange.columns import Columns
-from popas.exchange.delimited import read_delimited
+from popas.exchange.files import read_measurements
 from popas.exchange.sheet import folded
 from popas.methods import choice as methods
 from popas.problem.constraints import OutputConstraint, read_limits
@@ -23,7 +24,6 @@ from popas.problem.errors import InputError, check_choice, check_number, suggest
 from popas.problem.objectives import Composite, Maximize, MaxOf, Partials, SumOfAbs, SumOfSquares
 from popas.problem.variables import Categorical, Integer, Real, Variables
 
-KEYS = (*inspect.signature(minimize).parameters, "command")
 VARIABLES = {"real": Real, "integer": Integer, "categorical": Categorical}
 OBJECTIVES = {"sum-of-squares": SumOfSquares, "sum-of-abs": SumOfAbs, "max-of": MaxOf, "composite": Composite}
 # The arguments that can only be Python objects.
@@ -37,7 +37,7 @@ class _Located(InputError):
 
 class Builder:
     def __init__(self, study: Path) -> None:
-        self._study, self._base = study, Path(os.path.abspath(study)).parent
+        self._study, self.base = study, Path(os.path.abspath(study)).parent
 
     def error(self, key: str, fault: object) -> InputError:
         return _Located(f"{self._study}: {key}{': ' * bool(key)}{fault}")
@@ -69,26 +69,35 @@ class Builder:
     def path(self, key: str, value: Any) -> Path:
         if not isinstance(value, str) or not value or "\0" in value:
             raise self.error(key, f"must be a file's path, not {value!r}")
-        return self._base / os.path.expanduser(value)
+        return self.base / os.path.expanduser(value)
 
-    def argument(self, key: str, value: Any, variables: Callable[[], Variables]) -> Any:
+    def argument(self, key: str, value: Any) -> Any:
         if self._is_reference(value) or key in FUNCTIONS:
             return self._python(key, value)
         if key == "bounds":
             return self._each(key, value, self._variable) if isinstance(value, list | dict) else value
-        if key == "objective":
-            return self._each(key, value, self._objective) if isinstance(value, list) else self._objective(key, value)
-        if key == "constraints":
-            listed = value if isinstance(value, list) else [value]
-            return self._each(key, listed, lambda where, entry: self._constraint(where, entry, variables))
         if key == "partials" and isinstance(value, dict):
-            return self._build(key, Partials, value)
+            return self.build(key, Partials, value)
         return self._method(key, value) if key == "method" else value
+
+    def objective(self, value: Any, formulas: StudyFormulas, *, by_element: bool) -> Any:
+        """With `by_element`, the largest of several numbers becomes a `MaxOf`."""
+        if isinstance(value, list):
+            return self._each("objective", value, lambda key, entry: self._objective(key, entry, formulas))
+        objective = self._objective("objective", value, formulas)
+        elements = by_element and isinstance(objective, str) and formulas.table.by_element(objective, 1)
+        return MaxOf(elements) if elements else objective
+
+    def constraints(self, value: Any, formulas: StudyFormulas) -> Any:
+        if self._is_reference(value):
+            return self._python("constraints", value)
+        listed = value if isinstance(value, list) else [value]
+        return self._each("constraints", listed, lambda key, entry: self._constraint(key, entry, formulas))
 
     def command(self, table: dict[str, Any]) -> Command:
         base = self.path("command.base", table.get("base", "."))
         outputs = {"outputs": self._resolved("command.outputs", table["outputs"])} if "outputs" in table else {}
-        command: Command = self._build("command", Command, table | outputs | {"base": base})
+        command: Command = self.build("command", Command, table | outputs | {"base": base})
         return command
 
     def _is_reference(self, value: Any) -> bool:
@@ -110,7 +119,7 @@ class Builder:
             return {name: build(f"{key}.{name}", entry) for name, entry in entries.items()}
         return [build(f"{key}[{index}]", entry) for index, entry in enumerate(entries)]
 
-    def _build(self, key: str, kind: Callable[..., Any], table: dict[str, Any]) -> Any:
+    def build(self, key: str, kind: Callable[..., Any], table: dict[str, Any]) -> Any:
         parameters = inspect.signature(kind).parameters
         self.check_keys(key, table, parameters)
         for name, parameter in parameters.items():
@@ -135,7 +144,7 @@ class Builder:
             kind = self._named(
                 f"{key}.type", table.pop("type", "categorical" if "choices" in table else "real"), VARIABLES
             )
-            return self._build(key, VARIABLES[kind], table)
+            return self.build(key, VARIABLES[kind], table)
         if not isinstance(entry, list) or len(entry) != 2 or not all(type(side) in (int, float) for side in entry):
             raise self.error(
                 key, f"must be [low, high] with decimal points, or a table such as {{ choices = [...] }}, not {entry!r}"
@@ -143,10 +152,21 @@ class Builder:
         with self.at(key):
             return Real(*entry)
 
-    def _objective(self, key: str, entry: Any) -> Any:
+    def _quantity(self, key: str, value: Any, formulas: StudyFormulas) -> Any:
+        """An output's name, an expression or a Python object."""
+        if self._is_reference(value) or not isinstance(value, str):
+            return self._resolved(key, value)
+        with self.at(key):
+            return formulas.name_or_expression(value)
+
+    def _objective(self, key: str, entry: Any, formulas: StudyFormulas) -> Any:
         if not isinstance(entry, dict):
-            return self._resolved(key, entry)
+            return self._quantity(key, entry, formulas)
         table = {name: self._resolved(f"{key}.{name}", value) for name, value in entry.items()}
+        table |= {
+            name: self._quantity(f"{key}.{name}", table[name], formulas)
+            for name in table.keys() & {"output", "maximize"}
+        }
         maximize = table.pop("maximize", False)
         if not isinstance(maximize, bool):
             self.check_keys(key, table, ["maximize"])
@@ -155,7 +175,7 @@ class Builder:
             kind = OBJECTIVES[self._named(f"{key}.type", table.pop("type"), OBJECTIVES)]
             for name in table.keys() & {"data", "sigma"}:
                 table[name] = self._numbers(f"{key}.{name}", table[name])
-            objective = self._build(key, kind, table)
+            objective = self.build(key, kind, table)
         else:
             if table.keys() & {"data", "sigma", "h", "cheap"}:
                 raise self.error(key, f"the key type is missing: one of {', '.join(OBJECTIVES)}")
@@ -164,36 +184,49 @@ class Builder:
         return Maximize(objective) if maximize else objective
 
     def _numbers(self, key: str, value: Any) -> Any:
-        """Numbers as they are; or `{ file, column }` of a CSV file, row by row if there are several columns."""
+        """Numbers as they are; or `{ file, column }` of a CSV file or a workbook, row by row if there are several columns."""
         if isinstance(value, str):
-            raise self.error(key, f'to read numbers from a CSV file, write {{ file = "{value}", column = "..." }}')
-        return self._build(key, self._read_columns, value) if isinstance(value, dict) else value
+            raise self.error(key, f'to read numbers from a file, write {{ file = "{value}", column = "..." }}')
+        return self.build(key, self._read_columns, value) if isinstance(value, dict) else value
 
-    def _read_columns(self, file: str, column: str | list[str], decimal: str | None = None) -> Any:
+    def _read_columns(
+        self, file: str, column: str | list[str], decimal: str | None = None, sheet: str | None = None
+    ) -> Any:
         titles = [str(title) for title in (column if isinstance(column, list) else [column])]
-        sheet = read_delimited(self._base / os.path.expanduser(file), titles, decimal)
-        columns = Columns(sheet, {})
+        table = read_measurements(self.base / os.path.expanduser(file), titles, decimal, sheet)
+        columns = Columns(table, {})
         places = [columns.need([title], "the data", title) for title in titles]
-        return np.column_stack([sheet.finite(place) for place in places])
+        return np.column_stack([table.finite(place) for place in places])
 
-    def _constraint(self, key: str, entry: Any, variables: Callable[[], Variables]) -> Any:
+    def _constraint(self, key: str, entry: Any, formulas: StudyFormulas) -> Any:
         if not isinstance(entry, dict):
             return self._resolved(key, entry)
         self.check_strays(key, entry)
 
         def linear(coefficients: Any, lower: Any = -math.inf, upper: Any = math.inf) -> LinearConstraint:
-            matrix = np.atleast_2d(np.array(_row(coefficients, variables()), float))
+            matrix = np.atleast_2d(np.array(_row(coefficients, formulas.variables), float))
             return LinearConstraint(matrix, *_limits(lower, upper, len(matrix)))
 
         def nonlinear(function: str, lower: Any = -math.inf, upper: Any = math.inf) -> NonlinearConstraint:
             return NonlinearConstraint(self._python(f"{key}.function", function), *_limits(lower, upper, None))
 
-        kinds: dict[str, Callable[..., Any]] = {"coefficients": linear, "function": nonlinear, "name": OutputConstraint}
+        def named(name: str, lower: Any = -math.inf, upper: Any = math.inf, tolerance: float | None = None) -> Any:
+            return formulas.constraint(OutputConstraint(name, lower=lower, upper=upper, tolerance=tolerance))
+
+        def direct(formula: str, lower: Any = -math.inf, upper: Any = math.inf, tolerance: float | None = None) -> Any:
+            return named(formulas.expression(formula), lower, upper, tolerance)
+
+        kinds: dict[str, Callable[..., Any]] = {
+            "coefficients": linear,
+            "function": nonlinear,
+            "formula": direct,
+            "name": named,
+        }
         kind = next((kinds[name] for name in kinds if name in entry), None)
         if kind is None:
             self.check_keys(key, entry, {**kinds, **inspect.signature(OutputConstraint).parameters})
-            raise self.error(key, "give an output's name, a linear constraint's coefficients, or a function")
-        return self._build(key, kind, entry)
+            raise self.error(key, "give an output's name, a formula, a linear constraint's coefficients, or a function")
+        return self.build(key, kind, entry)
 
     def _method(self, key: str, entry: Any) -> Any:
         if not isinstance(entry, str | dict):
@@ -210,7 +243,7 @@ class Builder:
             nested = name == "local" or "Method" in str(parameters[name].annotation)
             build = self._method if nested and not self._is_reference(table[name]) else self._resolved
             table[name] = build(f"{key}.{name}", table[name])
-        return self._build(key, kind, table)
+        return self.build(key, kind, table)
 
 
 def _row(coefficients: Any, variables: Variables) -> Any:
