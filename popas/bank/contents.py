@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from popas.bank.bulk import BulkFile
 from popas.bank.history import History
 from popas.bank.row import Attempt
 from popas.problem.outputs import Layout
 from popas.problem.variables import Variables
 
-FORMAT_VERSION = 1
+# Version 2 adds the file of large outputs. A bank that has none is still written as version 1, and so are journals.
+FORMAT_VERSION, PLAIN_VERSION = 2, 1
 
 
 @dataclass
@@ -27,6 +29,7 @@ class Contents:
     unfinished: dict[int, Attempt] = field(default_factory=dict)
     #: No id below this may be given again.
     next_id: int = 0
+    bulk: BulkFile | None = None
 
     def attempt(self, attempt: Attempt) -> None:
         self.unfinished[attempt.id] = attempt
@@ -40,6 +43,8 @@ class Contents:
             "maximize": history.maximize,
             "launches": history.launches,
             "minima": history.minima,
+            "answer": history._answer,
+            "outside": history._outside,
             "search": self.search,
             "unfinished": list(self.unfinished.values()),
             "next_id": self.next_id,
@@ -54,6 +59,8 @@ class Contents:
             history._set_layout(Layout.from_json(about["outputs"]))
         history.launches = about.get("launches", history.launches)
         history.minima = about.get("minima", history.minima)
+        history._answer = about.get("answer", history._answer)
+        history._outside = about.get("outside", history._outside)
         self.search = about.get("search", self.search)
         if "unfinished" in about:
             self.unfinished = {each[0]: Attempt(*each) for each in about["unfinished"]}

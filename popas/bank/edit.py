@@ -1,6 +1,7 @@
 """Changes to a bank between launches: setting rows aside, and adding rows from elsewhere."""
 
 import contextlib
+import hashlib
 import numbers
 import os
 from collections import Counter, defaultdict
@@ -40,6 +41,17 @@ def exclude(
     """Set these rows, and those of `launch`, aside; with `undo`, take them back. Gives how many changed.
 
     Excluded rows stay in the bank, but no search uses them and they cost no budget.
+
+    Args:
+        bank: The bank's path. No job may be running on it.
+        rows: A row's number, or several.
+        launch: The number of a launch, all of whose rows are meant.
+        undo: Take the rows back instead.
+
+    Example:
+        >>> _ = popas.minimize(lambda x: x[0], bounds=[(0, 1)], method="sample", max_evals=5, bank="some.h5")
+        >>> popas.exchange.exclude("some.h5", [0, 3])
+        2
     """
     if not exists(resolve(bank)):
         raise BankError(f"there is no bank {os.fspath(bank)}")
@@ -90,19 +102,18 @@ def _extend(history: History, name: str, source: History) -> int:
     x = _recoded(source, history._variables, name)
     if history._layout is None and source._layout is not None:
         history._set_layout(source._layout)
-    layout, outputs = history._layout, source._outputs.values
-    if layout is not None and source._layout is None:
-        outputs = np.full((len(source), layout.size), np.nan)
-    elif layout is not None and source._layout is not None and layout.shapes != source._layout.shapes:
-        raise InputError(f"{name} has the outputs {source._layout}, but the bank has {layout}")
-    rows = _new_rows(history, x, outputs, source.seed)
+    if history._layout and source._layout and history._layout.shapes != source._layout.shapes:
+        raise InputError(f"{name} has the outputs {source._layout}, but the bank has {history._layout}")
+    rows = _new_rows(history, source, x)
     if not len(rows):
         return 0
+    if history._answer and history._answer["uncertainty"] is None:
+        history._answer["chosen"] = False  # without noise, a better row takes its place
     first, records, f = len(history), source._numbers.values[rows], source._f.values[rows]
     if source.maximize != history.maximize:  # another objective: these rows get their f at the next launch
         f, records["violation"] = np.full((len(rows), len(history.maximize)), np.nan), np.nan
     elif not first and len(rows) == len(source):
-        history.minima = list(source.minima)
+        history.minima, history._answer = list(source.minima), source._answer
     records["run"][records["run"] >= 0] += history.run.max(initial=-1) + 1
     launches = np.unique(records["launch"]) if history.launches else np.arange(len(source.launches))
     records["launch"] = len(history.launches) + np.searchsorted(launches, records["launch"])
@@ -110,11 +121,12 @@ def _extend(history: History, name: str, source: History) -> int:
     history.launches += [{**source.launches[number], "seed": None, "source": name} for number in launches]
     history._x.extend(x[rows], len(rows))
     history._f.extend(f, len(rows))
-    history._outputs.extend(outputs[rows], len(rows))
+    history._outputs.extend(source._outputs, rows)
     history._numbers.extend(records, len(rows))
     for column, texts in source._texts.items():
         history._texts[column] += [texts[row] for row in rows.tolist()]
     history._excluded += (first + np.flatnonzero(source.excluded[rows])).tolist()
+    history._outside += (first + np.flatnonzero(np.isin(rows, source._outside))).tolist()
     return len(rows)
 
 
@@ -139,13 +151,35 @@ def _recoded(source: History, variables: Variables, name: str) -> Array:
     return x
 
 
-def _new_rows(history: History, x: Array, outputs: Array, seeds: Array) -> Array:
-    """The rows that are left when each of the history's has cancelled one with the same x and outputs.
+def _new_rows(history: History, source: History, x: Array) -> Array:
+    """The source's rows that the history lacks. One that the history has set aside counts as lacking."""
+    points, others = _keys(history.x), _keys(x)
+    shared = set(points) & set(others)
+    ours, theirs = _identities(history, points, shared), _identities(source, others, shared)
+    found = []
+    for old, new in ((~history.excluded, ~source.excluded), (np.ones(len(history), bool), source.excluded)):
+        rows = np.flatnonzero(new)
+        found.append(rows[_unmatched([ours[row] for row in np.flatnonzero(old)], [theirs[row] for row in rows])])
+    return np.sort(np.concatenate(found))
+
+
+def _identities(history: History, points: list[bytes], shared: set[bytes]) -> list[tuple[bytes, bytes, int]]:
+    """Each row's point, a digest of its outputs if the point is shared, and its seed."""
+    digests, store = [b""] * len(history), history._outputs
+    for block in store.blocks(np.flatnonzero([point in shared for point in points])):
+        vectors = store.vectors(block)
+        for row, key, empty in zip(
+            block.tolist(), _keys(vectors), np.asarray(np.isnan(vectors).all(axis=1)), strict=True
+        ):
+            digests[row] = b"" if empty else hashlib.blake2b(key, digest_size=16).digest()
+    return list(zip(points, digests, history.seed.tolist(), strict=True))
+
+
+def _unmatched(ours: list[tuple[bytes, bytes, int]], theirs: list[tuple[bytes, bytes, int]]) -> Array:
+    """Those of theirs that are left when each of ours has cancelled one with the same x and outputs.
 
     At a point whose outputs vary, equal outputs can be chance, so two known seeds must agree too.
     """
-    ours = list(zip(_keys(history.x), _keys(history._outputs.values), history.seed.tolist(), strict=True))
-    theirs = list(zip(_keys(x), _keys(outputs), seeds.tolist(), strict=True))
     seen: dict[bytes, bytes] = {}
     varying = {point for point, values, _ in ours + theirs if seen.setdefault(point, values) != values}
     left: dict[tuple[bytes, bytes], Counter[int]] = defaultdict(Counter)

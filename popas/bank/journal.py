@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from popas.bank.contents import FORMAT_VERSION, Contents
+from popas.bank.contents import PLAIN_VERSION, Contents
 from popas.bank.row import Attempt, Row
 
 FRAME = struct.Struct("<II")
@@ -28,7 +28,7 @@ def frame(payload: bytes) -> bytes:
 
 def header(contents: Contents) -> bytes:
     fields = {
-        "format_version": FORMAT_VERSION,
+        "format_version": PLAIN_VERSION,
         "identity": contents.identity,
         "generation": contents.generation,
     }

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import sys
+import weakref
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import quote
@@ -12,9 +13,11 @@ from urllib.parse import quote
 import h5py
 import numpy as np
 
-from popas.bank.contents import FORMAT_VERSION, Contents
+from popas.bank.bulk import BulkFile
+from popas.bank.contents import FORMAT_VERSION, PLAIN_VERSION, Contents, beside
 from popas.bank.history import History
 from popas.bank.row import NUMBERS, STATUSES, TEXTS
+from popas.bank.store import HELD_BYTES, OutputStore
 from popas.problem.arrays import Array, Column
 from popas.problem.errors import BankError
 from popas.problem.variables import Variables
@@ -42,8 +45,10 @@ def write(path: Path, contents: Contents) -> None:
 
 def _size_at_most(contents: Contents, about: str) -> int:
     history = contents.history
-    columns = history._x, history._f, history._outputs, history._numbers
+    columns = history._x, history._f, history._outputs.table, history._numbers
     numbers = sum(column.values.nbytes for column in columns) + len(contents.strikes) * 8 * (len(history.names) + 1)
+    large = history._outputs.large
+    numbers += len(history) * (4 * len(large.shapes) if contents.bulk else 8 * large.size)
     # A text takes up to 4 bytes a character, and 48 to find it; its heap may be half empty.
     texts = sum(48 * len(column) + 8 * sum(map(len, column)) for column in history._texts.values())
     # Each dataset's last chunk is stored whole.
@@ -68,7 +73,7 @@ def _build(image: IO[bytes], contents: Contents, about: str) -> None:
     with h5py.File(image, "w") as file:
         file.attrs.update(
             format=FORMAT,
-            format_version=FORMAT_VERSION,
+            format_version=FORMAT_VERSION if contents.bulk else PLAIN_VERSION,
             identity=contents.identity,
             generation=contents.generation,
         )
@@ -83,7 +88,10 @@ def _build(image: IO[bytes], contents: Contents, about: str) -> None:
             file.create_dataset(name, data=np.array(history._texts[name], object), dtype=h5py.string_dtype())
         group = file.create_group("outputs")
         for name, values in history.outputs.items():
-            _store(group, _key(name), values)
+            if not (contents.bulk and name in history._outputs.large.places):
+                _store(group, _key(name), values)
+        if contents.bulk:
+            _store(file, "checksums", contents.bulk.checksums.values)
         struck = np.frombuffer(b"".join(contents.strikes), "<f8").reshape(-1, len(history.names))
         _store(file, "unfinished/x", struck)
         _store(file, "unfinished/count", np.array(list(contents.strikes.values()), "<i4"))
@@ -122,7 +130,7 @@ def _read_checked(raw: Any, path: Path) -> Contents:
             if str(file.attrs.get("format")) != FORMAT:
                 raise BankError(f"{path} is an HDF5 file but not a popas bank; it was left as it is")
             check_version(int(file.attrs["format_version"]), path)
-            return _contents(file)
+            return _contents(file, raw, path)
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, AttributeError) as error:
         raise BankError(
             f"the bank {path} is truncated or damaged ({error}); it was left as it is. "
@@ -137,7 +145,40 @@ def check_version(version: int, path: Path) -> None:
         )
 
 
-def _contents(file: Any) -> Contents:
+class _Datasets:
+    """The large outputs of a version 1 snapshot, which stays open so that a later one may replace it."""
+
+    def __init__(self, raw: Any, path: Path) -> None:
+        self._path, self._file = path, os.fdopen(os.dup(raw.fileno()), "rb")
+        weakref.finalize(self, self._file.close)
+
+    def read(self, name: str, rows: list[int]) -> Array:
+        try:
+            with h5py.File(self._file, "r") as file:
+                dataset = file["outputs"][_key(name)]
+                return np.array([dataset[row].ravel() for row in rows])
+        except (OSError, KeyError) as error:
+            raise BankError(f"output {name!r} is damaged in the bank {self._path} ({error})") from error
+
+
+def _read_outputs(file: Any, contents: Contents, count: int, raw: Any, path: Path) -> None:
+    store = contents.history._outputs = OutputStore(contents.history._layout, count)
+    large, group = store.large, file["outputs"]
+    for name, (place, _) in store.small.places.items():
+        store.table.values[:, place] = group[_key(name)][()].reshape(count, place.stop - place.start)
+    if "checksums" in file:
+        checksums = file["checksums"][()].reshape(count, len(large.shapes))
+        source = contents.bulk = BulkFile(beside(path, "outputs"), contents.identity, large, checksums)
+        store.places = [(source, row) for row in range(count)]
+    elif 8 * large.size * count > HELD_BYTES:
+        datasets = _Datasets(raw, path)
+        store.places = [(datasets, row) for row in range(count)]
+    elif large.size and count:
+        table = np.hstack([group[_key(name)][()].reshape(count, -1) for name in large.places])
+        store.places, store.held = list(table.reshape(count, large.size)), table.nbytes
+
+
+def _contents(file: Any, raw: Any, path: Path) -> Contents:
     about = json.loads(file["about"][()])
     history = History(Variables.from_json(about["variables"]), about["maximize"])
     contents = Contents(history, str(file.attrs["identity"]), int(file.attrs["generation"]))
@@ -145,10 +186,7 @@ def _contents(file: Any) -> Contents:
     count = len(file["x"])
     history._x = Column.of(file["x"][()].reshape(count, len(history.names)))
     history._f = Column.of(file["f"][()].reshape(count, len(history.maximize)))
-    outputs = np.empty((count, history._layout.size if history._layout else 0))
-    for name, (place, _) in history._layout.places.items() if history._layout else ():
-        outputs[:, place] = file["outputs"][_key(name)][()].reshape(count, place.stop - place.start)
-    history._outputs = Column.of(outputs)
+    _read_outputs(file, contents, count, raw, path)
     numbers = np.empty(count, NUMBERS)
     numbers["status"] = (file["status"][()][:, None] == np.array(STATUSES, "S")).argmax(axis=1)
     for name in PLAIN:

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from popas.bank import verdict
+from popas.bank.evaluations import Evaluations
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, check_choice
 from popas.problem.variables import Categorical, Real, Variables
-
-if TYPE_CHECKING:
-    from popas.bank.history import History
 
 KINDS = ("rbf", "quadratic")
 # A kernel fit costs the cube of its centres: this many take about two seconds.
@@ -27,7 +26,7 @@ SMOOTHING_GAIN = 2 / 3
 MAX_NUMBERS = 20_000_000
 
 
-class Coordinates:
+class UnitBox:
     """Coded points in a unit box around the data: logarithms where declared, and an axis for each category."""
 
     def __init__(self, variables: Variables, x: Array) -> None:
@@ -64,7 +63,7 @@ class Basis:
         return np.hstack([np.ones((len(s), 1)), s, curved])
 
 
-class Model:
+class Surrogate:
     """A fitted model. Call it with one point as the simulation takes it, or with many.
 
     Many points are rows like those of `History.x`, a list of dicts, or a dict of columns.
@@ -74,7 +73,7 @@ class Model:
         self.kind = kind
         self._variables, self._shape = variables, y.shape[1:]
         x, y = _merge_replicates(x, y.reshape(len(y), -1))
-        self._coordinates = Coordinates(variables, x)
+        self._coordinates = UnitBox(variables, x)
         s = self._coordinates(x)
         self._offset, self._size = np.median(y, axis=0), np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 1.0)
         y = (y - self._offset) / self._size
@@ -120,17 +119,23 @@ class Model:
         return np.atleast_2d(rows), rows.ndim == 1
 
 
-def fit(history: "History", kind: str, *, output: str | None = None) -> Model:
+def fit(history: Evaluations, kind: str, *, output: str | None = None) -> Surrogate:
     """An "rbf" or "quadratic" model of f, or of the named output, from the rows that succeeded and are not excluded."""
     check_choice("the kind of model", kind, KINDS)
     x, variables = history.x, history._variables
-    usable = (history.status == "ok") & ~history.excluded & (x[:, _logged(variables)] > 0).all(axis=1)
+    usable = verdict.usable(history) & (x[:, _logged(variables)] > 0).all(axis=1)
     if not usable.any():
         raise InputError("there is no successful evaluation to fit a model to")
     if output is not None:
         check_choice("output", output, history.outputs)
     y = history.f if output is None else history.outputs[output]
-    return Model(kind, variables, x[usable], y[usable])
+    x, y = x[usable], y[usable]
+    if not (finite := np.isfinite(y.reshape(len(y), -1)).all(axis=1)).any():
+        raise InputError(f"no evaluation has a finite {output or 'f'} to fit a model to")
+    return Surrogate(kind, variables, x[finite], y[finite])
+
+
+Model = Surrogate
 
 
 def _logged(variables: Variables) -> Array:

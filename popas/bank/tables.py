@@ -6,17 +6,16 @@ The columns are `row`, the variables, `f`, the outputs, then RECORDS. `popas.exc
 import csv
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
+from popas.bank.evaluations import Evaluations
 from popas.problem.arrays import Array
 from popas.problem.errors import PopasError
 from popas.problem.outputs import SCALAR
 from popas.problem.variables import Categorical, Integer, Variable
-
-if TYPE_CHECKING:
-    from popas.bank.history import History
 
 RECORDS = (
     "status",
@@ -44,7 +43,7 @@ UNSAFE, GUARDED = (re.compile(f"{CELL_START}{mark}{FORMULA}|^{mark}(?= )") for m
 CELLS_AT_ONCE = 10**6
 
 
-def to_numpy(history: "History") -> Array:
+def to_numpy(history: Evaluations) -> Array:
     """A structured array with a field for each column. An array output is one field."""
     fields = _fields(history)
     table = np.empty(len(history), [(name, _dtype(values), values.shape[1:]) for name, values in fields.items()])
@@ -53,7 +52,7 @@ def to_numpy(history: "History") -> Array:
     return table
 
 
-def to_pandas(history: "History") -> Any:
+def to_pandas(history: Evaluations) -> Any:
     """A DataFrame indexed by row. An array output is the columns `name[0]`, `name[1]`, ..."""
     try:
         import pandas
@@ -62,19 +61,20 @@ def to_pandas(history: "History") -> Any:
     return pandas.DataFrame(flat_columns(_fields(history))).set_index("row")
 
 
-def to_csv(history: "History", path: str | os.PathLike[str]) -> None:
+def to_csv(history: Evaluations, path: str | os.PathLike[str]) -> None:
     """Write UTF-8 CSV with every digit. Text that a spreadsheet would run gets an apostrophe in front."""
     with open(path, "w", newline="", encoding="utf-8") as file:
         write_csv(history, file)
 
 
-def write_csv(history: "History", file: Any) -> None:
-    columns = flat_columns(_fields(history))
-    writer = csv.writer(file)
-    writer.writerow(map(guard, columns))
-    step = max(1, CELLS_AT_ONCE // len(columns))
+def write_csv(history: Evaluations, file: Any) -> None:
+    fields, writer = _fields(history), csv.writer(file)
+    titles = flat_columns({name: values[:0] for name, values in fields.items()})
+    writer.writerow(map(guard, titles))
+    step = max(1, CELLS_AT_ONCE // len(titles))
     for first in range(0, len(history), step):
-        writer.writerows(zip(*(_cells(values[first : first + step]) for values in columns.values()), strict=True))
+        blocks = [_cells(values[first : first + step]) for values in fields.values()]
+        writer.writerows(map(chain.from_iterable, zip(*blocks, strict=True)))
 
 
 def guard(text: str) -> str:
@@ -89,7 +89,7 @@ def flat_columns(fields: dict[str, Array]) -> dict[str, Array]:
     """One column for each element of each field."""
     return {
         element(name, index): values[(slice(None), *index)]
-        for name, values in fields.items()
+        for name, values in zip(fields, map(np.asarray, fields.values()), strict=True)
         for index in np.ndindex(values.shape[1:])
     }
 
@@ -103,7 +103,7 @@ def stem(name: str) -> str:
     return match[1] if (match := INDEXED.fullmatch(name)) else name
 
 
-def _fields(history: "History") -> dict[str, Array]:
+def _fields(history: Evaluations) -> dict[str, Array]:
     fields: dict[str, Array] = {"row": np.arange(len(history))}
     for name, kind, values in zip(history.names, history._variables.kinds, history.x.T, strict=True):
         fields[VARIABLE * _taken(name) + name] = _presented(kind, values)
@@ -115,7 +115,7 @@ def _fields(history: "History") -> dict[str, Array]:
     return fields
 
 
-def _outputs(history: "History") -> dict[str, Array]:
+def _outputs(history: Evaluations) -> dict[str, Array]:
     outputs, layout = history.outputs, history._layout
     if layout == SCALAR:
         return {} if np.array_equal(outputs["f"], history.f, equal_nan=True) else {BARE: outputs["f"]}
@@ -144,9 +144,10 @@ def _dtype(values: Array) -> Any:
     return f"U{max([1, *map(len, values)])}" if values.dtype == object else values.dtype
 
 
-def _cells(values: Array) -> list[Any]:
-    cells = values.tolist()
+def _cells(values: Array) -> list[list[Any]]:
+    """A list of cells for each row."""
     if values.dtype.kind in "OU":
-        safe = {text: guard(text) for text in set(cells)}
-        return [safe[text] for text in cells]
-    return [cell if cell == cell else "" for cell in cells] if np.isnan(values).any() else cells
+        safe = {text: [guard(text)] for text in set(values.tolist())}
+        return [safe[text] for text in values.tolist()]
+    values = values.reshape(len(values), -1)
+    return (np.where(np.isnan(values), "", values.astype(object)) if np.isnan(values).any() else values).tolist()

@@ -13,12 +13,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from popas.bank import files, journal, snapshot
+from popas.bank.bulk import BulkFile
 from popas.bank.contents import Contents, beside
 from popas.bank.history import History
 from popas.bank.lock import HEARTBEAT, Lock
 from popas.bank.reader import load, resolve
 from popas.bank.row import Attempt, Row
+from popas.bank.store import HELD_BYTES
 from popas.problem.errors import BankError
 
 log = logging.getLogger("popas")
@@ -50,7 +54,7 @@ class Bank:
         self._replaced = False
         #: Whether the next row needs a snapshot first, since the journal cannot be relied on.
         self._rewrite = False
-        self._pid = os.getpid()
+        self._pid, self._retry = os.getpid(), 0.0
         self._guard, self._closing = threading.Lock(), threading.Event()
         with self._reporting("open"):
             if empty is not None:
@@ -72,22 +76,26 @@ class Bank:
         if self.path.exists() and not os.access(self.path, os.W_OK):  # renaming over it would work all the same
             raise PermissionError(errno.EACCES, "it is read-only")
         if empty is not None and (not self.path.exists() or not self.path.stat().st_size):
-            self._set_journal_aside("it has no bank")
+            self._set_aside("journal", "it has no bank")
             self.contents = Contents(empty)
             self._write_snapshot()
             return
         self.contents, sound, fault = load(self.path)
+        if self.contents.bulk:
+            self.contents.bulk.check()
         self._length = self._opening_length = sound
         self._changed = bool(sound)
         if fault:
-            self._set_journal_aside(fault, copy=bool(sound))
+            self._set_aside("journal", fault, copy=bool(sound))
 
-    def _set_journal_aside(self, why: str, *, copy: bool = False) -> None:
-        if self._journal_path.exists():
-            names = (beside(self.path, f"journal.{number}") for number in itertools.count(1))
+    def _set_aside(self, suffix: str, why: str, *, copy: bool = False) -> None:
+        if (path := beside(self.path, suffix)).exists():
+            names = (beside(path, str(number)) for number in itertools.count(1))
             kept = next(name for name in names if not name.exists())
-            (shutil.copyfile if copy else os.rename)(self._journal_path, kept)
-            log.warning("The journal %s is kept as %s: %s.", self._journal_path, kept.name, why)
+            (shutil.copyfile if copy else os.rename)(path, kept)
+            log.warning(
+                "The %s %s is kept as %s: %s.", "journal" if suffix == "journal" else "file", path, kept.name, why
+            )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Bank":
         raise BankError(f"an optimizer with a bank cannot be copied: {self.path} has one writer at a time")
@@ -194,6 +202,10 @@ class Bank:
         """Say that existing rows changed (their f, say), which the journal cannot express."""
         self._changed = self._rewrite = True
 
+    def keep(self) -> None:
+        """Say that the description has changed, so that `close` saves it."""
+        self._changed = True
+
     def blame(self, points: set[bytes]) -> None:
         """Give these running points a strike, as if the launch had died: their workers did."""
         for x in points:
@@ -202,7 +214,12 @@ class Bank:
 
     @property
     def snapshot_due(self) -> bool:
-        return self._changed and not self._ahead and time.monotonic() >= self._due
+        return self._changed and not self._ahead and time.monotonic() >= (self._retry if self.crowded else self._due)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether the large outputs in memory call for a snapshot, which moves them to their file."""
+        return self.contents.history._outputs.held > HELD_BYTES
 
     def refresh(self) -> None:
         """Take a snapshot if one is due. If there is no room for it, the journal carries on alone."""
@@ -210,7 +227,7 @@ class Bank:
             try:
                 self.snapshot()
             except BankError as error:
-                self._due = time.monotonic() + SNAPSHOT_RETRY
+                self._due = self._retry = time.monotonic() + SNAPSHOT_RETRY
                 log.warning("Keeping results in the journal only: %s.", error)
 
     def snapshot(self) -> None:
@@ -227,6 +244,7 @@ class Bank:
 
     def _write_snapshot(self) -> None:
         self._lock.confirm()
+        self._write_bulk()
         temporary, written = beside(self.path, "tmp"), False
         self.contents.generation += 1
         try:
@@ -240,6 +258,16 @@ class Bank:
             else:
                 self.contents.generation -= 1
                 temporary.unlink(missing_ok=True)
+
+    def _write_bulk(self) -> None:
+        contents, store = self.contents, self.contents.history._outputs
+        if contents.bulk or store.bulky:
+            path, none = beside(self.path, "outputs"), np.empty((0, len(store.large.shapes)), "<u4")
+            bulk = contents.bulk or BulkFile(path, contents.identity, store.large, none)
+            if bulk.foreign:
+                self._set_aside("outputs", "it belongs to another bank")
+            bulk.extend(store, like=self.path)
+            contents.bulk = bulk
 
     def _superseded(self) -> None:
         self._close_journal()

@@ -1,11 +1,13 @@
 """From a sheet's cells to a history's rows."""
 
 import time
+from typing import Any
 
 import numpy as np
 
 from popas.bank.history import History
 from popas.bank.row import NUMBERS, STATUSES, TEXTS, storable
+from popas.bank.store import OutputStore
 from popas.exchange.columns import Columns
 from popas.exchange.sheet import Sheet, looks_numeric, loosely
 from popas.problem.arrays import Array, Column
@@ -60,11 +62,13 @@ def read_history(columns: Columns, variables: Variables, x: Array, layout: Layou
     records, texts = _records(columns), _texts(columns)
     finite = np.isfinite(outputs).all(axis=1)
     for row in np.flatnonzero(~finite | (records["status"] != 0)).tolist():
-        if finite[row] and not texts["reason"][row].startswith(OBJECTIVE_FAILED):
+        status, reason = records["status"][row], texts["reason"][row]
+        if not status and columns.exported and np.isfinite(outputs[row]).any():
+            continue  # its objective did not need the missing output
+        default = f"imported as {STATUSES[status]}" if finite[row] else layout.first_nonfinite(outputs[row])
+        if status and not reason.startswith(OBJECTIVE_FAILED) and (finite[row] or not columns.exported):
             outputs[row] = np.nan  # a stand-in such as 1e30, which must not pass for a result
-            texts["reason"][row] = texts["reason"][row] or f"imported as {STATUSES[records['status'][row]]}"
-        texts["reason"][row] = texts["reason"][row] or layout.first_nonfinite(outputs[row])
-        records["status"][row] = records["status"][row] or 1
+        records["status"][row], texts["reason"][row] = status or 1, reason or default
     f = np.full((len(sheet), len(maximize)), np.nan)
     if columns.exported and len(columns.objective) == len(maximize):
         f = np.column_stack([sheet.numbers(column) for column in columns.objective])
@@ -72,12 +76,19 @@ def read_history(columns: Columns, variables: Variables, x: Array, layout: Layou
     records["violation"][np.isnan(f).any(axis=1)] = np.nan
     history = History(variables, maximize)
     history._x, history._f, history._numbers, history._texts = Column.of(x), Column.of(f), Column.of(records), texts
-    history._layout = layout if finite.any() else None
-    history._outputs = Column.of(outputs if finite.any() else outputs[:, :0])
+    history._outputs = OutputStore.of(layout, outputs) if np.isfinite(outputs).any() else OutputStore(None, len(x))
     if (column := columns.take(["excluded"])) is not None:
         history._excluded = np.flatnonzero(np.nan_to_num(sheet.numbers(column))).tolist()
     now = time.time()
-    launch = {"method": "import", "simulation": None, "max_evals": None, "start": now, "end": now, "stop": "completed"}
+    launch: dict[str, Any] = {
+        "method": "import",
+        "simulation": None,
+        "max_evals": None,
+        "start": now,
+        "end": now,
+        "stop": "completed",
+    }
+    launch["versions"] = {}
     history.launches = [launch] * (int(records["launch"].max(initial=0)) + 1)
     return history
 

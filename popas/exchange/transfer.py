@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from popas.bank import edit, open_bank
+from popas.bank import assess, edit, open_bank
 from popas.bank.history import History
 from popas.bank.reader import resolve
-from popas.bank.row import storable
 from popas.bank.snapshot import SIGNATURE
 from popas.bank.tables import RECORDS
 from popas.exchange.columns import Columns
@@ -19,7 +18,6 @@ from popas.exchange.delimited import read_delimited
 from popas.exchange.npy import read_npy
 from popas.exchange.rows import read_history, read_points
 from popas.exchange.sheet import Sheet
-from popas.problem.arrays import Column
 from popas.problem.errors import InputError
 from popas.problem.problem import Problem
 from popas.problem.variables import Categorical, Integer, Real, Variable, Variables
@@ -57,6 +55,8 @@ def merge_banks(bank: FilePath, *sources: FilePath) -> Imported:
 
 
 def _union(one: Variable, other: Variable) -> Variable:
+    if one == other:
+        return one
     if isinstance(one, Categorical):
         return Categorical(list(dict.fromkeys([*one.choices, *getattr(other, "choices", ())])))
     low, high = min(one.limits[0], other.limits[0]), max(one.limits[1], other.limits[1])
@@ -160,7 +160,7 @@ def _is_f_the_objective(history: History, present: History | None) -> bool:
 
 
 def _copy_f(history: History) -> None:
-    ok = history._number("status") == 0
+    ok = (history._number("status") == 0) & np.isfinite(history.outputs["f"])
     history._f.values[ok, 0], history._numbers.values["violation"][ok] = history.outputs["f"][ok], 0.0
 
 
@@ -173,16 +173,5 @@ def _assess(history: History, objective: Any, constraints: Any) -> None:
     problem = Problem(None, as_bounds(history._variables), objective, constraints, None, local=False)
     if history._layout is not None:
         problem.bind(history._layout)
-    records, outputs = history._numbers.values, history._outputs.values
-    with np.errstate(invalid="ignore"):
-        judged = problem.assess(history.x, outputs, np.asarray(np.isfinite(outputs).all(axis=1) & bool(outputs.size)))
-    history.maximize, history._f, records["violation"] = (
-        (problem.signs < 0).tolist(),
-        Column.of(judged.f),
-        judged.violation,
-    )
-    for row in np.flatnonzero(np.isfinite(judged.violation) & (records["status"] != 0)).tolist():
-        records["status"][row], history._texts["reason"][row] = 0, ""
-    for row, reason in judged.errors.items():
-        records["status"][row], history._texts["reason"][row] = 1, storable(reason)
-    history.minima = []
+    assess.adopt(history, problem, assess.assess(history, problem, ~history.excluded))
+    history.minima, history._answer = [], None

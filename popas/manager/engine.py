@@ -10,15 +10,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from popas.bank import verdict
 from popas.bank.history import History
+from popas.command import Command
+from popas.manager import changes, setup
 from popas.manager import result as results
-from popas.manager import setup
-from popas.manager.ledger import Entry, Ledger
+from popas.manager.recorder import Entry, Recorder
 from popas.manager.result import Result, Stop
+from popas.manager.saved import SavedSearch
 from popas.methods import choice as methods
 from popas.methods.protocol import Found, Request
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, SimulationError, check_choice, check_count, check_number
+from popas.problem.formulas import Formulas
 from popas.problem.problem import Problem
 
 # With no success yet, a launch gives up after this many failures.
@@ -64,6 +68,12 @@ class _Job:
     entry: Entry | None = None
 
 
+def _gist(history: History) -> Any:
+    """A launch that brings no row is still kept if it changes this."""
+    answer = history._answer or {}
+    return answer.get("row"), answer.get("success"), list(history.minima)
+
+
 class Engine:
     """What `Optimizer`, the manager and the adapters drive. It is the package's own: users get `Optimizer`.
 
@@ -93,8 +103,12 @@ class Engine:
             check_count("max_evals", max_evals, 0)
         if on_change is not None:
             check_choice("on_change", on_change, ["keep", "exclude"])
-        local = x0 is not None and not isinstance(objective, list | tuple) if chosen is None else not chosen.whole_box
-        self.problem = problem = Problem(x0, bounds, objective, constraints, partials, local=local)
+        listed = isinstance(Formulas.unwrap(objective)[0], list | tuple)
+        local = x0 is not None and not listed if chosen is None else not chosen.whole_box
+        if not (callable(simulation) or isinstance(simulation, str | None)):
+            raise InputError(f"simulation must be a name, a function or a Command, not {simulation!r}")
+        short = isinstance(simulation, Command)
+        self.problem = problem = Problem(x0, bounds, objective, constraints, partials, local=local, short=short)
         if target is not None and problem.several:
             raise InputError("target cannot be used with several objectives")
         self._target = -math.inf if target is None else check_number("target", target) * problem.signs[0]
@@ -108,31 +122,62 @@ class Engine:
         self._jobs: dict[tuple[bytes, int | None], _Job] = {}
         self._exhausted = self.closed = False
         self._state_due = 0.0
-        self.ledger = ledger = Ledger(problem, bank)
+        self._simulation = simulation
+        self._final: Result | None = None
+        fields = {"method": self.method.name, **changes.describe(simulation, banked=bank is not None), "seed": None}
+        fields |= {"max_evals": None if max_evals is None else self._budget, "timeout": timeout and float(timeout)}
+        fields |= {"aside": True} if getattr(self.method, "aside", False) else setup.declarations(problem)
+        self.ledger = ledger = Recorder(problem, bank, fields, on_change)
         try:
-            self._start(seed, {"simulation": setup.name_of(simulation), "timeout": timeout})
+            self._start(seed, timeout)
         except BaseException:
             ledger.close(save=False)
             raise
         if ledger.bank:
             weakref.finalize(self, ledger.close)
 
-    def _start(self, seed: int | None, fields: dict[str, Any]) -> None:
-        context, ledger = self.context, self.ledger
-        context.history = self.history
-        context.points, context.seed = ledger.points, setup.choose_seed(seed, self.history.launches)
-        context.rng, self._seeds = np.random.default_rng([context.seed, len(self.history)]).spawn(2)
+    def _start(self, seed: int | None, timeout: float | None) -> None:
+        context, ledger, history = self.context, self.ledger, self.history
+        context.history, context.seed = history, setup.choose_seed(seed, history.launches, self.method.name)
+        context.rng, self._seeds = np.random.default_rng([context.seed, len(history)]).spawn(2)
         self._spare_seeds: list[int] = []
-        self._unfinished, ledger.contents.unfinished = list(ledger.contents.unfinished.values()), {}
         self._filler_left = FILLER_SHARE * (self._budget - ledger.counted)
-        self._digest = setup.digest(self.method, context, np.flatnonzero(~ledger.points.visible))
-        saved = ledger.contents.search
-        valid = ledger.same_values and saved.get("digest") == self._digest
-        if valid:
-            context.noise.measured = [tuple(entry) for entry in saved["noise"]]
+        self._found = _gist(history)
+        self._saved = SavedSearch(self.method, context, history)
+        self._begin_search()
+        self._unfinished = []
+        if not ledger.aside:
+            self._unfinished = list(ledger.contents.unfinished.values()) * ledger.continues
+            ledger.contents.unfinished = {}
+            self._retry(np.flatnonzero(verdict.hurried(history, timeout) & ~history.excluded & ~verdict.stale(history)))
+        ledger.begin_launch(seed=context.seed)
+
+    def _begin_search(self) -> None:
+        """On the rows so far, from the saved state if that still holds."""
+        context, ledger, saved = self.context, self.ledger, self.ledger.contents.search
+        context.points = ledger.points
+        if context.max_evals:  # methods count the rows that they see
+            context.max_evals = max(1, int(self._budget) - ledger.counted + int(ledger.points.visible.sum()))
+        valid = self._saved.holds(saved)
+        context.noise.measured, context.noise.wanted = [tuple(entry) for entry in saved["noise"]] if valid else [], []
         self.search = methods.start(self.method, context, saved["state"] or None if valid else None)
-        fields = {"method": self.method.name, **fields, "seed": context.seed}
-        ledger.begin_launch({**fields, "max_evals": None if self._budget == math.inf else self._budget})
+
+    def _follow_ledger(self) -> None:
+        """If the rows have been read anew, begin again. What the old search asked for will be rows like any."""
+        if self.context.points is not self.ledger.points:
+            for job in [*self.ready, *self._pending.values(), *self._jobs.values()]:
+                job.requests = []
+            self._exhausted = False
+            self.search.close()
+            self._begin_search()
+
+    def _retry(self, rows: Array) -> None:
+        """Put these rows' points in line, unless they are outside the domain or have a row that counts."""
+        history = self.history
+        for row in rows[self.problem.locate(history.x[rows])[2]].tolist():
+            key = self.ledger.key(x := history.x[row].copy())
+            if self.ledger.find(key, None) is None and (key, None) not in self._jobs:
+                self.ready.append(self._unrequested(x, history._texts["origin"][row], -1, history.seed[row]))
 
     @property
     def history(self) -> History:
@@ -170,7 +215,7 @@ class Engine:
                 f"trial {number!r} is not pending: it was told already, or not asked for in this launch. Use add(x, outputs)"
             )
         timing = worker, job.asked if start is None else start, time.time() if end is None else end
-        row = len(self.history)
+        row, points = len(self.history), self.context.points
         try:
             self.ledger.enter(self.write(number, outputs, timing, os.fspath(folder)))
         finally:
@@ -178,7 +223,8 @@ class Engine:
                 del self._pending[number]
                 if job.identity is not None:
                     del self._jobs[job.identity]
-                for request in job.requests:
+                self._follow_ledger()
+                for request in job.requests if self.context.points is points else ():
                     self.search.observe(request, row)
         self.keep_fresh()
 
@@ -186,6 +232,7 @@ class Engine:
         now = time.time()
         coded = self.problem.variables.code(x, "x", inside=False)
         self.ledger.enter(self.ledger.write(coded, outputs, "imported", -1, -1, (0, now, now), ""), foreign=True)
+        self._follow_ledger()
         self.keep_fresh()
 
     def result(self) -> Result:
@@ -254,8 +301,12 @@ class Engine:
 
     def answer(self) -> Found | None:
         """The point that the result would name now."""
-        best = self.ledger.points.best
-        return None if best is None else self.search.best() or Found(best)
+        return results.choose(self.context, self.search)
+
+    def note_answer(self) -> None:
+        """Bring `history.best` up to date, where the search chooses it."""
+        if not self.ledger.aside and not self.closed:
+            results.note_answer(self.problem, self.history, self.context, self.search)
 
     def stop(self) -> Stop | None:
         """Why the search has ended, if it has. Trials may still be out."""
@@ -353,22 +404,29 @@ class Engine:
     def keep_fresh(self) -> None:
         """Journal the search's state, and take a snapshot, if they are due."""
         bank = self.ledger.bank
-        if bank and (began := time.monotonic()) >= self._state_due:
+        if bank and ((began := time.monotonic()) >= self._state_due or (bank.crowded and bank.snapshot_due)):
             self._save_search()
-            self.ledger.note("search", "minima")
+            self.note_answer()
+            self.ledger.note("search", "minima", "answer")
             self._state_due = time.monotonic() + STATE_PATIENCE * (time.monotonic() - began)
             bank.refresh()
 
     def _save_search(self) -> None:
-        noise = self.context.noise.measured
-        self.ledger.contents.search = {"digest": self._digest, "state": self.search.state(), "noise": noise}
-        self.history.minima = [int(found.row) for found in results.ranked_minima(self.search, self.context)]
+        if not self.ledger.aside:
+            self.history.minima = [int(found.row) for found in results.ranked_minima(self.search, self.context)]
+            if self.ledger.bank:
+                self.ledger.contents.search = self._saved.of(self.search)
 
     def result_for(self, stop: Stop) -> Result:
+        """The result if the search ended now, for this reason."""
+        if self._final is not None and self._final.status == stop and self._final.nfev == self.ledger.counted:
+            return Result(self._final)
         self._save_search()
-        result = results.build(self.problem, self.history, self.context, self.search, stop, self.ledger.counted)
+        result, answer = results.build(self.problem, self.history, self.context, self.search, stop, self.ledger.counted)
         if stop is Stop.FAILURES:
             result.update(success=False, message=f"{result.message} The first error:\n{self.ledger.first_error}")
+        if not self.ledger.aside:
+            self.history._answer = vars(answer) if answer else None
         return result
 
     def raise_failures(self) -> None:
@@ -381,8 +439,11 @@ class Engine:
         if not self.closed:
             self.closed = True
             try:
-                self._save_search()
                 self.history.launches[-1].update(end=time.time(), stop=stop.name.lower())
+                changes.note_working_state(self.history.launches[-1], self._simulation)
+                self._final = self.result_for(stop)
+                if self.ledger.bank and _gist(self.history) != self._found:
+                    self.ledger.bank.keep()
             finally:
                 self.ledger.close()
                 self.search.close()

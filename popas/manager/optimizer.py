@@ -82,6 +82,7 @@ class Optimizer:
     @property
     def history(self) -> History:
         """Every evaluation so far, the bank's earlier ones included."""
+        self._engine.note_answer()
         return self._engine.history
 
     @property

@@ -22,7 +22,7 @@ from popas.problem.objectives import Composite
 
 #: The arguments of `minimize` that a survey passes on.
 OPTIONS = (
-    *("bounds", "constraints", "seed", "bank"),
+    *("bounds", "constraints", "seed", "bank", "on_change"),
     *("workers", "ranks_per_eval", "timeout", "retries", "isolate", "progress"),
 )
 # A survey ends by itself. This limit lifts the default budget, which a bank's earlier rows might have spent.
@@ -96,7 +96,8 @@ class Site:
         return abs(float((gap[moves] / direction[moves]).min()))
 
     def along(self, direction: Array, t: float) -> Array:
-        return np.clip(self.x + t * direction, self.problem.scaling.low, self.problem.scaling.high) + 0.0
+        scaling = self.problem.scaling
+        return self.problem.variables.shorten(np.clip(self.x + t * direction, scaling.low, scaling.high)) + 0.0
 
 
 def _plain(array: Array) -> Any:
@@ -108,6 +109,7 @@ class Survey(Method):
     """`tasks` may run side by side once `prepare` has; `conclude` puts their answers together."""
 
     supports: ClassVar[frozenset[str]] = frozenset({"known constraints", "discrete variables"})
+    aside: ClassVar[bool] = True
     #: Whether the components are the raw outputs, rather than f alone.
     every_output: bool
 
@@ -211,8 +213,8 @@ def run(survey: Survey, simulate: Any, x: Any, objective: Any, options: dict[str
 
 
 def _nominal(x: Any, outputs: Any) -> float:
-    """The f that goes into the bank when every output is of interest: the usual one, if there is one."""
-    f = outputs.get("f") if isinstance(outputs, dict) else outputs
+    """The f that goes into the bank when every output is of interest: the usual one, if there is one. It reads them all."""
+    f = dict(outputs).get("f") if isinstance(outputs, dict) else outputs
     return f if isinstance(f, float) else 0.0
 
 

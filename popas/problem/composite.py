@@ -20,6 +20,7 @@ class Outer:
     ) -> None:
         self._h, self._sign, self._variables, self._scaling = composite.h, sign, variables, scaling
         self.cheap = cheap
+        #: The outputs that y holds.
         self.layout: Layout | None = None
         self._best = math.inf, cheap.encode(cheap.template)
 
@@ -44,8 +45,8 @@ class Outer:
 
     def settle(self, x: Array, y: Array) -> Array:
         """The coded point x with the cheap variables that are best for its outputs y."""
-        w = self._best[1]
-        value = self._value(x, w, y)
+        own = np.clip(self.cheap.encode(x), self.cheap.lower, self.cheap.upper)
+        value, w = min(((self._value(x, w, y), w) for w in (self._best[1], own)), key=lambda pair: pair[0])
         if not len(w) or value == math.inf:
             return x
         bounds = list(zip(self.cheap.lower, self.cheap.upper, strict=True))

@@ -10,13 +10,27 @@ from popas.problem.arrays import Array
 from popas.problem.errors import InputError, check_positive
 from popas.problem.outputs import Layout
 
-# The default tolerance: absolute, but relative to a limit smaller than 1, and never within a huge limit's rounding.
-TOLERANCE, LEAST_SHARE = 1e-6, 1e-12
-
 
 @dataclass(frozen=True, eq=False)
 class OutputConstraint:
-    """lower <= output <= upper, for each component of a named output. Equal limits make an equality."""
+    """lower <= output <= upper, for each component of a named output. Equal limits make an equality.
+
+    Only the simulation can check it, so points that violate it may be evaluated on the way.
+
+    Args:
+        name: The output's name.
+        lower: One limit, or one for each component.
+        upper: The same.
+        tolerance: How far a limit may be exceeded, in the output's units. Left out: 1e-6, but less for an output or
+            a limit that is small, and more for a huge one.
+
+    Example:
+        >>> def simulate(x):
+        ...     return {"f": x[0], "stress": 8 / x[0]}
+        >>> safe = popas.OutputConstraint("stress", upper=4)
+        >>> popas.minimize(simulate, [5.0], bounds=[(1, 9)], constraints=safe).x.round(3)
+        array([2.])
+    """
 
     name: str
     _: KW_ONLY
@@ -71,8 +85,8 @@ class Sides:
         return self.sign * (v[..., self.index] - self.limit)
 
 
-def bind(constraints: list[OutputConstraint], layout: Layout) -> tuple[Sides, Array]:
-    """The constraints as components of the output vector, and each component's tolerance."""
+def bind(constraints: list[OutputConstraint], layout: Layout) -> tuple[Sides, Array, Array]:
+    """The constraints as components of the output vector, each one's place among their values, and its tolerance or NaN."""
     index, lower, upper = np.empty(0, int), np.empty(0), np.empty(0)
     tolerances = [np.empty(0)]
     for constraint in constraints:
@@ -82,10 +96,8 @@ def bind(constraints: list[OutputConstraint], layout: Layout) -> tuple[Sides, Ar
         index, lower, upper = np.r_[index, place], np.r_[lower, low], np.r_[upper, high]
         tolerances.append(np.full(len(low), np.nan if constraint.tolerance is None else constraint.tolerance))
     sides = Sides.of(index, lower, upper)
-    given = np.concatenate(tolerances)[Sides.of(np.arange(len(index)), lower, upper).index]
-    default = TOLERANCE * np.where(sides.limit == 0, 1.0, np.minimum(np.abs(sides.limit), 1.0))
-    default = np.maximum(default, LEAST_SHARE * np.abs(sides.limit))
-    return sides, np.where(np.isnan(given), default, given)
+    rows = Sides.of(np.arange(len(index)), lower, upper).index
+    return sides, rows, np.concatenate(tolerances)[rows]
 
 
 def excess(c: Array, equality: Array) -> Array:

@@ -65,7 +65,11 @@ def test_plain_h5py_reads_a_finished_bank_whose_layout_is_the_fixtures(old, tmp_
     def layout(path):
         with h5py.File(path) as file:
             names = {name: getattr(item, "dtype", None) for name, item in file.items()}
-            return names, set(file.attrs), set(json.loads(file["about"][()])) - {"unfinished", "next_id", "answer"}
+            return (
+                names,
+                set(file.attrs),
+                set(json.loads(file["about"][()])) - {"unfinished", "next_id", "answer", "outside"},
+            )
 
     result = popas.minimize(lambda x: {"f": x[0], "y": x}, **SAMPLE, bank=tmp_path / "run.h5", max_evals=5)
     assert layout(tmp_path / "run.h5") == layout(old)

@@ -1,0 +1,231 @@
+"""From what a simulation returned to a vector in the bank's layout, which the first good result sets."""
+
+import logging
+import traceback
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popas.bank.history import History
+from popas.bank.row import storable
+from popas.problem.arrays import Array
+from popas.problem.errors import Failure, InputError
+from popas.problem.outputs import SCALAR, Layout, Parsed, parse
+from popas.problem.problem import OBJECTIVE_FAILED, Assessment, Problem
+
+log = logging.getLogger("popas")
+
+GOOD, BAD = np.array([True]), np.array([False])
+# Bare whole numbers give way to fuller outputs while they have at most this many values: they were error codes.
+CODES = 2
+
+
+class OtherOutputs(Exception):
+    """The simulation does not return what the bank holds."""
+
+
+class Reading(NamedTuple):
+    x: Array
+    vector: Array | None
+    judged: Assessment
+    status: str = "ok"
+    reason: str = ""
+    #: If the first outputs do not fit the declarations, they are recorded before this is raised.
+    fault: InputError | None = None
+
+
+class Intake:
+    def __init__(self, problem: Problem, history: History, *, same_simulation: bool | None) -> None:
+        """`same_simulation` says whether this is the one that made the rows, if that is known."""
+        self._problem, self._history, self._same = problem, history, same_simulation
+        #: Whether this launch has seen the simulation return the bank's outputs.
+        self.confirmed = False
+        #: The values of the rows, while they might all be error codes.
+        self._codes: set[float] | None = set()
+        self._note_codes(history._layout, history._outputs.table.values)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the layout can no longer change."""
+        return self.confirmed and self._codes is None and self._problem.layout is not None
+
+    @property
+    def fixed(self) -> bool:
+        """Whether rows that count rely on the layout, so that the declarations must fit it."""
+        return self._codes is None and bool(((self._history._number("status") == 0) & ~self._history.excluded).any())
+
+    def _note_codes(self, layout: Layout | None, values: Array) -> None:
+        if self._codes is not None and layout is not None:
+            self._codes |= set(values[np.isfinite(values)].tolist()) if layout == SCALAR else {0.5}
+            if len(self._codes) > CODES or not all(map(float.is_integer, self._codes)):
+                self._codes = None
+
+    def fails(self, outputs: Any) -> bool:
+        try:
+            parsed, layout = _parse(outputs), self._problem.layout
+        except Failure:
+            return True
+        if layout is not None and (self.settled or parsed.layout == layout):
+            return self._problem.lacks(parsed.conform(layout))
+        needed = parsed.layout.only(self._problem.named_outputs if parsed.layout.named else parsed.layout.places)[1]
+        return not (np.isfinite(parsed.vector).any() and np.isfinite(parsed.vector[needed]).all())
+
+    def read(self, x: Array, outputs: Any) -> Reading:
+        """Raises OtherOutputs, or InputError for outputs that could never serve."""
+        try:
+            parsed = _parse(outputs)
+            reading = self._read(x, parsed)
+        except Failure as failure:
+            return self._failed(x, None, failure.reason, failure.status)
+        if reading.vector is not None:
+            self._note_codes(self._history._layout, reading.vector)
+        return reading
+
+    def _read(self, x: Array, parsed: Parsed) -> Reading:
+        problem, known = self._problem, self._history._layout
+        if self.confirmed and parsed.layout is known is problem.layout:
+            return self._judge(x, parsed, known)
+        if (layout := self._proposed(parsed)) is not None:
+            try:
+                return self._adopt(x, parsed, layout)
+            except Failure:
+                if problem.layout is None:
+                    raise
+        if not np.isfinite(parsed.vector).any() and parsed.layout != known:
+            raise Failure(_why(parsed))
+        assert known is not None
+        if not self.confirmed and parsed.layout != known and self._is_another(parsed, known):
+            raise OtherOutputs(f"its simulation returned {known}, but this one returns {parsed.layout}")
+        if problem.layout is None:
+            raise Failure(f"expected {known}, got {parsed.layout}")
+        reading = self._judge(x, parsed, known)
+        if reading.status == "ok":
+            self.confirmed = True
+            self._note_irregular(parsed, known)
+        return reading
+
+    def _proposed(self, parsed: Parsed) -> Layout | None:
+        """The layout that this result calls for, if the bank's is not yet fixed and loses nothing by it."""
+        history, own, known = self._history, parsed.layout, self._history._layout
+        if known is None or (self._codes is not None and own != SCALAR and own.shapes != known.shapes):
+            return own
+        if self.confirmed and self._problem.layout is not None:
+            return None
+        if own.shapes == known.shapes:  # an imported table has no labels, and cannot tell a number from {"f": ...}
+            new = own.named != known.named or (own.labels and not known.labels) or self._problem.layout is None
+            return Layout(own.shapes, own.named, known.labels or own.labels) if new else None
+        worked, shapes = history._number("status") == 0, dict(known.shapes) | dict(own.shapes)
+        if history._outputs.bulky or self.fixed:
+            return None
+        if own.named and known.named and not (worked.any() and set(known.shapes) - set(shapes.items())):
+            return Layout(tuple(sorted(shapes.items())), True, known.labels | own.labels)
+        return None if worked.any() else own
+
+    def _adopt(self, x: Array, parsed: Parsed, layout: Layout) -> Reading:
+        """Make this the bank's layout. Raises Failure if the result is no good example of the outputs."""
+        problem, known, bound = self._problem, self._history._layout, self._problem.layout
+        try:
+            reading = self._try(x, parsed, layout)
+            if reading.fault and known is not None and bound is not None:
+                raise Failure(reading.reason)
+        except Failure:
+            problem.layout = None
+            if bound is not None:
+                problem.bind(bound)
+            raise
+        if known is not None and known.shapes != layout.shapes:
+            self._dismiss(known, layout)
+            self._codes = set()
+        self._history._set_layout(layout)
+        self.confirmed = reading.fault is None
+        return reading
+
+    def _try(self, x: Array, parsed: Parsed, layout: Layout) -> Reading:
+        problem = self._problem
+        needed = sorted(parsed.faults.keys() & problem.named_outputs) or list(parsed.faults) * (not parsed.vector.size)
+        lacking = needed
+        if not needed and np.isfinite(parsed.vector).any():
+            try:
+                problem.bind(layout)
+                reading = self._judge(x, parsed, layout)
+            except InputError as error:
+                reason = f"{OBJECTIVE_FAILED}or a constraint does not fit: {error}"
+                reading = self._failed(x, parsed.conform(layout), reason)._replace(fault=error)
+                lacking = [name for name in parsed.complex if repr(name) in str(error)]
+            else:
+                lacking = [
+                    name for name in reading.judged.lacking.get(0, ()) if name in {*parsed.faults, *layout.places}
+                ]
+            if reading.fault and parsed.is_code:
+                raise Failure(f"the simulation returned {parsed.vector[0]:g}, and {reading.reason}")
+            if not lacking and not (reading.fault and not np.isfinite(parsed.vector).all()):
+                return reading
+        for name in set(lacking) & set(parsed.complex):
+            raise InputError(parsed.faults[name])
+        raise Failure(next((parsed.faults[name] for name in lacking if name in parsed.faults), _why(parsed)))
+
+    def _dismiss(self, known: Layout, layout: Layout) -> None:
+        """Rows whose outputs have no place in the new layout fail, and keep their numbers in the reason."""
+        history = self._history
+        lost, index = known.only(dict(set(known.shapes) - set(layout.shapes)))
+        for row in range(len(history)) if lost.size else ():
+            if np.isfinite(values := history._outputs.vectors([row])[0, index]).any():
+                history._numbers.values["status"][row] = 1
+                history._texts["reason"][row] = storable(f"expected {layout}, got {known}: {values.tolist()}")
+
+    def _is_another(self, parsed: Parsed, known: Layout) -> bool:
+        """Whether a launch's first outputs, which differ from the bank's, are those of another simulation."""
+        if self._same or (parsed.is_code and known != SCALAR):
+            return False
+        if not np.isfinite(parsed.vector).all() and self._problem.lacks(parsed.conform(known)):
+            return False
+        ours, theirs = dict(known.shapes), dict(parsed.layout.shapes)
+        irregular = {name for launch in self._history.launches for name in launch.get("irregular", ())}
+        differing = {name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name)}
+        differing -= irregular | parsed.faults.keys() - ours.keys()
+        if self._same is None and known.named and not self._problem.lacks(parsed.conform(known)):
+            differing = {name for name in differing if not (ours.get(name) and theirs.get(name))}  # but for a length
+        return bool(differing) or known.named != parsed.layout.named
+
+    def _note_irregular(self, parsed: Parsed, known: Layout) -> None:
+        launch = self._history.launches[-1]
+        if parsed.layout != known:
+            for name in sorted(
+                dict(set(parsed.layout.shapes) ^ set(known.shapes)).keys() - launch.get("irregular", [])
+            ):
+                launch.setdefault("irregular", []).append(name)
+                log.warning(
+                    "Output %r is stored only where it has the form that it had at first. f does not need it.", name
+                )
+
+    def _judge(self, x: Array, parsed: Parsed, layout: Layout) -> Reading:
+        problem, vector = self._problem, parsed.conform(layout)
+        judged = problem.assess(x[None], vector[None], GOOD)
+        if len(problem.cheap) and not judged.lacking:
+            x = problem.settle(x, vector)
+            judged = problem.assess(x[None], vector[None], GOOD)
+        if not judged.errors:
+            missing = [name for name in judged.lacking.get(0, ()) if name in parsed.faults]
+            return self._failed(x, vector, parsed.faults[missing[0]]) if missing else Reading(x, vector, judged)
+        why = next((parsed.faults[name] for name in judged.lacking.get(0, ()) if name in parsed.faults), None)
+        mistaken = problem.mistaken and not why and judged.errors[0].startswith(f"{OBJECTIVE_FAILED}raised")
+        fault = InputError(judged.errors[0]) if mistaken and not (self._history._number("status") == 0).any() else None
+        return Reading(x, vector, judged, "failed", why or judged.errors[0], fault)
+
+    def _failed(self, x: Array, vector: Array | None, reason: str, status: str = "failed") -> Reading:
+        return Reading(x, vector, self._problem.assess(x[None], x[None, :0], BAD), status, reason)
+
+
+def _parse(outputs: Any) -> Parsed:
+    if isinstance(outputs, Failure):
+        raise Failure(outputs.reason, outputs.status)
+    if isinstance(outputs, BaseException):
+        raise Failure("".join(traceback.format_exception(outputs)).rstrip())
+    return parse(outputs)
+
+
+def _why(parsed: Parsed) -> str:
+    if np.isfinite(parsed.vector).all():
+        return next(iter(parsed.faults.values()), f"the outputs are {parsed.layout}")
+    name = parsed.layout.name_at(int(np.argmin(np.isfinite(parsed.vector))))
+    return parsed.faults.get(name) or parsed.layout.first_nonfinite(parsed.vector)
