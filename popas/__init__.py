@@ -30,6 +30,7 @@ from popas.problem.constraints import OutputConstraint
 from popas.problem.errors import BankError, InputError, LaunchError, PopasError, SimulationError
 from popas.problem.objectives import Composite, Maximize, MaxOf, Partials, SumOfAbs, SumOfSquares
 from popas.problem.variables import Categorical, Integer, Real
+from popas.workers.jobs import Jobs
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "History",
     "InputError",
     "Integer",
+    "Jobs",
     "KieferWolfowitz",
     "LaunchError",
     "MLSL",

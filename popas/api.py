@@ -1,20 +1,23 @@
 """`minimize`: an ask-and-tell engine and a pool of workers, wired together."""
 
 import contextlib
+import functools
 import logging
 import math
 import numbers
 import os
 import secrets
+import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from popas.bank.contents import beside
 from popas.cluster import allocation
 from popas.command import Command
 from popas.manager.engine import Engine
@@ -24,14 +27,16 @@ from popas.manager.result import Result
 from popas.methods import choice as methods
 from popas.problem.errors import InputError, check_count, check_positive
 from popas.problem.variables import Variables
-from popas.workers import child, launcher, mpi, nesting
+from popas.workers import child, launcher, mpi, nesting, pools
 from popas.workers.base import Workers
-from popas.workers.executor import ExecutorWorkers, capacity
+from popas.workers.executor import ExecutorWorkers
+from popas.workers.job_workers import JobWorkers
+from popas.workers.jobs import Jobs, options_for
 from popas.workers.local import LocalWorkers
 from popas.workers.ranks import Ranks
 from popas.workers.serial import SerialWorker
 from popas.workers.signals import Signals
-from popas.workers.simulation import Function, Program, Simulation
+from popas.workers.simulation import Function, Program, RemoteProgram, Simulation
 
 log = logging.getLogger("popas")
 
@@ -89,14 +94,30 @@ def minimize(
         target: Stop once f is this good.
         callback: Called on the manager after each evaluation, with the result so far. Returning True or raising
             StopIteration stops gently.
-        workers: A number of local processes, an MPI communicator or a `concurrent.futures.Executor`. Left out: the
-            other ranks under mpiexec or srun, else this process.
+        workers: A number of local processes; an MPI communicator; `Jobs`; a `concurrent.futures.Executor`; or a
+            pool of Dask, Parsl, executorlib or submitit. Left out: the other ranks under mpiexec or srun, else
+            this process.
         ranks_per_eval: The MPI ranks that run each evaluation together.
         timeout: Seconds after which an evaluation is killed, and recorded as timed out.
         retries: How often a failed evaluation is tried again before it is recorded.
         isolate: Whether the simulation runs in a child process, so that a crash costs one row. Left out: if there
             is a timeout, or once it has crashed a launch.
         progress: Whether to show progress on stderr. Left out: if the search lasts.
+
+    Returns:
+        A `Result`: the best `x` and `fun`, the `minima` found, the `history`, and why it stopped. A script in a batch
+        job should end with `sys.exit(result.exit_code)`.
+
+    Raises:
+        InputError: An argument is wrong. Nothing has been evaluated.
+        BankError: The bank cannot be read, written or resumed.
+        SimulationError: Every evaluation of this launch failed.
+        LaunchError: The workers could not be started, or their pool broke.
+
+    Example:
+        >>> result = popas.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] + 2) ** 2, [0.0, 0.0])
+        >>> result.success, result.x.round(4).tolist()
+        (True, [1.0, -2.0])
     """
     began, inner = time.monotonic(), nesting.inside()
     search = {"bounds": bounds, "objective": objective, "constraints": constraints, "partials": partials}
@@ -120,7 +141,15 @@ def minimize(
 
 
 def is_manager() -> bool:
-    """True on rank 0 of an MPI job and in a lone process; False on the other ranks and in worker processes."""
+    """True on rank 0 of an MPI job and in a lone process; False on the other ranks and in worker processes.
+
+    Every rank runs the whole script, so guard with this what should happen once, such as printing.
+
+    Example:
+        >>> if popas.is_manager():
+        ...     print("once")
+        once
+    """
     return not child.inside() and launcher.rank() == 0
 
 
@@ -200,63 +229,81 @@ def _manage(call: _Call, ranks: Ranks | None, signals: Signals, began: float, in
     finally:
         if ranks:
             ranks.meet()
-    size = mpi.count_groups(ranks.size, call.ranks_per_eval) if ranks else _count_workers(call.workers)
     variables, search = Variables.read(call.search["bounds"], call.x0), dict(call.search)
-    simulation = function or Program(call.simulate.prepare(variables, workers=size, timeout=call.timeout))
     search["method"] = method = methods.read(search["method"])
     if search["max_evals"] is None and call.max_time is None and (method is None or method.size is None):
         search["max_evals"] = DEFAULT_BUDGET * (len(variables) + 1)
-    if unnamed := ranks and not inner and search["bank"] is None:
+    batch = isinstance(call.workers, Jobs)
+    if unnamed := (ranks or batch) and (batch or not inner) and search["bank"] is None:
         search["bank"] = f"popas-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}.h5"
-    options = ManagerOptions(
-        deadline=_deadline(began, call.max_time, inner),
-        callback=call.callback,
-        retries=call.retries,
-        isolate=call.isolate,
-    )
     with contextlib.ExitStack() as stack:
-        pool = _workers(call, simulation, size, ranks, signals)
-        stack.callback(pool.close)
+        simulation, workers = _start_workers(call, function, variables, ranks, signals)
+        stack.callback(workers.close)
+        options = ManagerOptions(
+            # Cut short, a nested search would give the outer one a wrong value. A restart loses nothing.
+            deadline=_deadline(began, call.max_time, by_allocation=not (inner or simulation.restarts)),
+            callback=call.callback,
+            retries=call.retries,
+            isolate=True if batch and call.isolate is None else call.isolate,
+            chained=not inner,
+        )
         engine = stack.enter_context(Engine(call.x0, **search, simulation=call.simulate, timeout=call.timeout))
-        engine.note_launch(workers=size)
+        engine.note_launch(workers=workers.size)
+        engine.take_up()
+        if isinstance(workers, JobWorkers):
+            workers.open(_jobs_folder(engine), engine.ledger.contents.unfinished)
         if unnamed:
             log.warning("popas: results go to %s. To resume from it, pass it as bank.", os.path.abspath(search["bank"]))
         wanted = call.progress if call.progress is not None else False if inner else True if ranks else None
         total = search["max_evals"] if search["max_evals"] is not None else engine.method.size
-        progress = Progress(wanted, engine.method.name, total, size, engine.ledger.counted)
+        progress = Progress(wanted, engine.method.name, total, workers.size, engine.ledger.counted)
         stack.callback(progress.close)
-        return Manager(engine, pool, simulation, signals, progress, options).run()
+        return Manager(engine, workers, simulation, signals, progress, options).run()
 
 
-def _count_workers(workers: Any) -> int:
-    if workers is None or launcher.is_communicator(workers):
-        return 1
-    if isinstance(workers, Executor):
-        return capacity(workers)
-    if (
-        isinstance(workers, bool)
-        or not isinstance(workers, numbers.Integral)
-        or not 0 < int(workers) <= MAX_LOCAL_WORKERS
-    ):
-        raise InputError(
-            f"workers must be a number of processes from 1 to {MAX_LOCAL_WORKERS}, an MPI communicator "
-            f"or a concurrent.futures.Executor, not {workers!r}"
-        )
-    return int(workers)
+def _start_workers(
+    call: _Call, function: Function | None, variables: Variables, ranks: Ranks | None, signals: Signals
+) -> tuple[Simulation, Workers]:
+    given, programs = (
+        call.workers,
+        [] if function else [step.resources for step in call.simulate._steps if step.resources],
+    )
 
+    def fitted(size: int | None) -> Simulation:
+        """For this many workers here; None for workers that have jobs of their own."""
+        if function:
+            return function
+        prepare = functools.partial(call.simulate.prepare, variables, timeout=call.timeout)
+        return RemoteProgram(prepare) if size is None else Program(prepare(workers=size))
 
-def _workers(call: _Call, simulation: Simulation, size: int, ranks: Ranks | None, signals: Signals) -> Workers:
     if ranks:
-        return mpi.MPIWorkers(simulation, ranks, signals, call.ranks_per_eval)
-    if isinstance(call.workers, Executor):
-        return ExecutorWorkers(simulation, call.workers, size)
-    if isinstance(call.workers, numbers.Integral):
-        return LocalWorkers(simulation, size)
-    return SerialWorker(simulation, signals)
+        simulation = fitted(mpi.count_groups(ranks.size, call.ranks_per_eval))
+        return simulation, mpi.MPIWorkers(simulation, ranks, signals, call.ranks_per_eval)
+    if given is None or launcher.is_communicator(given):
+        return (simulation := fitted(1)), SerialWorker(simulation, signals)
+    if isinstance(given, Jobs):
+        return (simulation := fitted(None)), JobWorkers(simulation, options_for(given, programs), given.count)
+    if pool := pools.read(given):
+        size = None if pool.remote else pools.offer(*pool.sizes())
+        return (simulation := fitted(size)), ExecutorWorkers(simulation, pool, size if programs else None)
+    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or not 0 < int(given) <= MAX_LOCAL_WORKERS:
+        raise InputError(
+            f"workers must be a number of processes from 1 to {MAX_LOCAL_WORKERS}, an MPI communicator, popas.Jobs, "
+            f"a concurrent.futures.Executor, or a pool of Dask, Parsl or submitit, not {given!r}"
+        )
+    return (simulation := fitted(int(given))), LocalWorkers(simulation, int(given))
 
 
-def _deadline(began: float, max_time: float | None, inner: bool) -> float:
-    """A nested search ignores the allocation's end: cut short, it would give the outer one a wrong value."""
+def _jobs_folder(engine: Engine) -> Path:
+    """Beside the bank, unless that is a passing one in a folder which the compute nodes do not share."""
+    assert engine.ledger.bank
+    folder, passing = beside(engine.ledger.bank.path, "jobs"), os.path.realpath(tempfile.gettempdir())
+    if folder.is_relative_to(passing) and not Path.cwd().is_relative_to(passing):
+        folder = Path.cwd() / folder.name
+    return folder / engine.ledger.contents.identity[:8]
+
+
+def _deadline(began: float, max_time: float | None, *, by_allocation: bool) -> float:
     deadline = math.inf if max_time is None else began + max_time
-    end = None if inner else allocation.end_time()
+    end = allocation.end_time() if by_allocation else None
     return deadline if end is None else min(deadline, time.monotonic() + end - time.time() - ALLOCATION_MARGIN)

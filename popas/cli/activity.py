@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from popas.bank.history import History
+from popas.cluster import chain
 from popas.manager import activity
 from popas.report import facts
 
@@ -28,6 +29,8 @@ def of(history: History, bank: Path, summary: dict[str, Any]) -> dict[str, Any]:
         detail += "; it stops once its running evaluations end"
     elif workers and all(each["state"] == "queued" for each in workers if each["state"] != "idle"):
         detail += "; its jobs wait in the queue" * any(each["state"] == "queued" for each in workers)
+    elif state != "running" and (job := chain.waiting(bank)):
+        state, detail = "queued", f"job {job} waits in the queue"
     elif state != "running" and launch.get("error"):
         state, detail = "crashed", launch["error"]
     elif state != "running" and launch.get("stop") == "outage":

@@ -12,6 +12,7 @@ from popas.bank.reader import resolve
 from popas.bank.writer import request_stop
 from popas.cli import activity, summary
 from popas.cli.common import DEFAULT_STUDY, AsJson, BankPath, brief, existing_bank, note, say, say_json, study_at
+from popas.cluster import chain
 
 # A watcher rests this many times as long as a look took, so that a large bank does not load a login node.
 PATIENCE = 10.0
@@ -24,11 +25,15 @@ def status(
     interval: Annotated[float, typer.Option(min=0.1, max=86400, help="Seconds between looks.")] = 2.0,
     as_json: AsJson = False,
 ) -> None:
-    """Show a running, finished or crashed study, without disturbing it."""
-    if watch and (study := study_at(path)) and not study.bank.exists():
-        note(f"waiting for the run to begin and make {brief(study.bank)}")
-        while not study.bank.exists():
-            time.sleep(interval)
+    """Show how a study stands, what its workers do and how long it still needs, without disturbing it."""
+    if not (bank := _bank_of(path)).exists():
+        if watch and study_at(path):
+            note(f"waiting for the run to begin and make {brief(bank)}")
+            while not bank.exists():
+                time.sleep(interval)
+        elif job := chain.waiting(bank):
+            _show_first_job(bank, job, as_json)
+            return
     redrawn = watch and not as_json and _is_terminal()
     looks = _looks(resolve(existing_bank(path)), interval if watch else None, always=redrawn)
     if redrawn:
@@ -47,6 +52,21 @@ def status(
                 say(line)
 
 
+def _bank_of(path: Path) -> Path:
+    """It need not exist yet."""
+    study = study_at(path)
+    return resolve(study.bank if study else path)
+
+
+def _show_first_job(bank: Path, job: str, as_json: bool) -> None:
+    detail = f"job {job} waits in the queue"
+    if as_json:
+        counts = dict.fromkeys(["evaluations", "ok", "failed", "timeout", "excluded"], 0)
+        say_json({"bank": str(bank), "state": "queued", "detail": detail, **counts, "workers": [], "set_aside": []})
+    else:
+        say(f"{brief(bank)}: queued ({detail})")
+
+
 def _render(look: dict[str, Any]) -> Any:
     from rich.console import Group
     from rich.text import Text
@@ -61,7 +81,7 @@ def _is_terminal() -> bool:
 
 
 def _looks(bank: Path, interval: float | None, *, always: bool) -> Iterator[dict[str, Any]]:
-    """The bank's state; with an interval, again `always` or whenever it has changed, for as long as it is running."""
+    """The bank's state; with an interval, again `always` or whenever it has changed, for as long as it runs or waits."""
     last = None
     while True:
         began, owner = time.monotonic(), lock.running(bank)
@@ -71,7 +91,7 @@ def _looks(bank: Path, interval: float | None, *, always: bool) -> Iterator[dict
         if always or look | {"time_left": None} != last:
             yield look
         last = look | {"time_left": None}
-        if interval is None or look["state"] != "running":
+        if interval is None or look["state"] not in ("running", "queued"):
             return
         time.sleep(max(interval, PATIENCE * (time.monotonic() - began)))
 
@@ -80,10 +100,13 @@ def stop(
     path: BankPath = DEFAULT_STUDY,
     wait: Annotated[bool, typer.Option("--wait", help="Return only when the run has ended.")] = False,
 ) -> None:
-    """Stop a run gently: running evaluations finish and are kept, and no more start."""
-    bank = resolve(existing_bank(path))
+    """Stop a run gently: running evaluations finish and are kept, and no more start. No further job follows."""
+    bank = _bank_of(path)
+    cancelled = chain.stop(bank)
     if not (owner := lock.running(bank)):
-        say(f"Nothing is running on {brief(bank)}.")
+        if not cancelled:
+            existing_bank(path)
+        say(f"Ended the chain of jobs on {brief(bank)}." if cancelled else f"Nothing is running on {brief(bank)}.")
         return
     request_stop(bank)
     say(f"Asked process {owner['pid']} on {owner['host']} to stop once its running evaluations end.")

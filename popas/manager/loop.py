@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from popas.cluster import chain
 from popas.manager import result as results
 from popas.manager.activity import ActivityFile
 from popas.manager.dispatcher import Dispatcher
@@ -30,6 +31,10 @@ from popas.workers.simulation import Simulation
 POLL = 0.1
 # And the end of a fit in the other thread.
 FIT_POLL = 0.001
+# After a failure the scheduler is asked whether the job is being preempted, but no more often than this.
+PREEMPTION_POLL = 5.0
+# A program that goes on from its checkpoint has brought the search further once it has run for this long.
+HEADWAY = 2.0
 WHY_DRAINING = {Stop.MAX_TIME: "Time is running out", Stop.INTERRUPTED: "Asked to stop"}
 
 
@@ -40,6 +45,8 @@ class ManagerOptions:
     callback: Callable[[OptimizeResult], Any] | None = None
     retries: int = 0
     isolate: bool | None = None
+    #: Whether this search speaks for the job, in a chain of jobs. A nested one does not.
+    chained: bool = True
 
 
 class Manager:
@@ -65,13 +72,26 @@ class Manager:
         self._activity = ActivityFile(bank.path, self._ledger.launch) if bank else None
         #: Why nothing more may start, if the reason is not the engine's own.
         self._draining: Stop | None = None
-        self._chores_due = 0.0
+        self._chained, self._preempted = options.chained, False
+        self._chores_due = self._preemption_due = 0.0
         self._noted = self._findings()
         self._failure_shown = False
 
     def run(self) -> Result:
+        if not self._chained:
+            return self._run()
+        if self._ledger.bank:
+            chain.begun(self._ledger.bank.path)
+        try:
+            result = self._run()
+        except Exception as error:  # other nodes, or a later hour, may cure these two
+            chain.ended(again=isinstance(error, LaunchError) or self._draining is Stop.OUTAGE)
+            raise
+        chain.ended(again=result.exit_code == results.RUN_AGAIN)
+        return result
+
+    def _run(self) -> Result:
         engine, dispatcher = self._engine, self._dispatcher
-        engine.take_up()
         try:
             self._work()
         except Exception as error:
@@ -145,11 +165,14 @@ class Manager:
             return self._engine.done
 
     def _ending(self) -> bool:
-        """Whether a signal has come, which may also have reached the programs that simulations started."""
-        return bool(self._signals.urgency)
+        """Whether a signal has come that may have ended simulations. On preemption, programs get it first."""
+        if not (self._signals.urgency or self._preempted) and time.monotonic() >= self._preemption_due:
+            self._preempted = self._chained and chain.preempted()
+            self._preemption_due = time.monotonic() + PREEMPTION_POLL
+        return bool(self._signals.urgency) or self._preempted
 
     def _may_start(self) -> bool:
-        if self._signals.urgency:
+        if self._signals.urgency or self._preempted:
             self._drain(Stop.INTERRUPTED)
         elif self._pace.out_of_time:
             self._drain(Stop.MAX_TIME)
@@ -175,6 +198,9 @@ class Manager:
                 bank.refresh()
         if not self._dispatcher.running and self._dispatcher.outage:
             self._drain(Stop.OUTAGE)
+        running = self._dispatcher.running.values()
+        if self._chained and self._simulation.restarts and any(time.time() - each.since > HEADWAY for each in running):
+            chain.progressed()
         self._chores_due = time.monotonic() + POLL
 
     def _findings(self) -> dict[str, Any]:
@@ -236,6 +262,8 @@ class Manager:
         number, outputs, worker, start, end, folder, _, _ = outcome
         self._pace.evaluated(end - start)
         self._engine.tell(number, outputs, worker=worker, start=start, end=end, folder=folder)
+        if self._chained and ledger.successes == 1:
+            chain.progressed()
         if folder:
             several = ledger.problem.several
             best = row in ledger.history.pareto if several else row == ledger.points.best

@@ -79,19 +79,43 @@ class Program:
     takes_comm: bool = False
 
     def __post_init__(self) -> None:
-        self.restarts: bool = getattr(self.bound, "restarts", False)
+        self.restarts: bool = self.bound.restarts
 
     def place(self, slot: int) -> str:
-        share = self.bound.slots[slot]
+        share = self.bound.slots[slot % len(self.bound.slots)]
         hosts = ",".join(node_name() if host == "localhost" else host for host in share.hosts)
         return hosts + f", GPU {','.join(share.gpus)}" * bool(share.gpus)
 
     def run(self, task: Task, slot: int, comm: Any) -> tuple[Any, str]:
+        slot %= len(self.bound.slots)  # a pool may grow, if its programs have no shares of their own
         outputs, folder = self.bound.run(task.x, id=task.id, launch=task.launch, seed=task.seed, slot=slot)
         return outputs, str(folder)
 
     def tidy(self, folder: str, *, ok: bool, best: bool, sole: bool = True) -> None:
         self.bound.tidy(folder, ok=ok, best=best, sole=sole)
+
+
+class RemoteProgram:
+    """A Command for workers that have jobs of their own. It is fitted to the nodes of the job in which it finds itself."""
+
+    timeout: float | None = None
+    needs_isolation = takes_comm = False
+
+    def __init__(self, prepare: Callable[..., Any]) -> None:
+        """`prepare` is the Command's, with all but `workers` and `place` filled in."""
+        self._prepare, self._checked = prepare, Program(prepare(workers=1, place=False))
+        self._placed: Program | None = None
+        self.restarts = self._checked.restarts
+
+    def run(self, task: Task, slot: int, comm: Any) -> tuple[Any, str]:
+        self._placed = self._placed or Program(self._prepare(workers=1))
+        return self._placed.run(task, 0, comm)
+
+    def place(self, slot: int) -> str:
+        return node_name()
+
+    def tidy(self, folder: str, *, ok: bool, best: bool, sole: bool = True) -> None:
+        self._checked.tidy(folder, ok=ok, best=best, sole=sole)
 
 
 def evaluate(simulation: Simulation, task: Task, slot: int, comm: Any = None) -> Outcome:
