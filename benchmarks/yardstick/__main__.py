@@ -21,7 +21,8 @@ def print_table(suite, scores, whole):
     print(f"{'solver':38}{'cost':>8}{'solved':>8}{'ratio':>7}{'CPU s':>8}{'ms each':>9}{'raised':>8}")
     for name, score in scores.items():
         effort = f"{score.seconds:8.1f}{score.milliseconds:9.2f}{len(score.noted('error')):8}"
-        print(f"{name:38}{score.cost:8.2f}{score.solved:8.1%}{score.cost / least:7.2f}{effort}")
+        ratio = f"{score.cost / least:.2f}" if others else "-"
+        print(f"{name:38}{score.cost:8.2f}{score.solved:8.1%}{ratio:>7}{effort}")
     for name, cost, solved in others:
         if name not in scores:
             print(f"{name:38}{cost:8.2f}{'' if solved is None else f'{solved:.0%}':>8}{cost / least:7.2f}")

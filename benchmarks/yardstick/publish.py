@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.yardstick.saved import PEERS, PROJECT
+from benchmarks.yardstick.saved import PEERS, PROJECT, code_version
 from benchmarks.yardstick.suite import Unavailable, recall, rivals
 from benchmarks.yardstick.suites import all_suites
 
@@ -25,6 +25,9 @@ def scores_of(suite, label):
     except Unavailable as reason:
         print(f"{suite.name}: {reason}", file=sys.stderr)
         return {}
+    for name in scores.keys() & suite.ours.keys():
+        if stale := sum(run.notes.get("code") != code_version() for run in scores[name].runs.values()):
+            print(f"{suite.name}: popas has changed since {stale} of the runs of {name!r}", file=sys.stderr)
     return {name: score for name, score in scores.items() if not score.noted("cut")}
 
 

@@ -1,9 +1,13 @@
 """The folder of results: one JSON file for each suite and solver, holding a run for each problem and seed."""
 
+import functools
 import json
 import os
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import popas
 
 PROJECT = Path(__file__).resolve().parents[2]
 #: The peers' runs are saved under this label, and popas's under any other.
@@ -21,8 +25,14 @@ class Run:
     goal: float
     #: What identifies the problem as it was posed then.
     posed: str
-    #: "error": the exception that ended it. "cut": it ran out of CPU time. Or what the solver noted.
+    #: "error": the exception that ended it. "cut": it ran out of CPU time. "code": see `code_version`. And the solver's own.
     notes: dict = field(default_factory=dict)
+
+
+@functools.cache
+def code_version() -> int:
+    """A checksum of popas's source."""
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(popas.__file__).parent.rglob("*.py"))))
 
 
 def folder() -> Path:

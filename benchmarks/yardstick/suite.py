@@ -174,7 +174,7 @@ def _run_all(suite, jobs, name, solver, label, found, cpu_limit):
 def _run(suite, case, seed, solver, found, cpu_limit, *, peer) -> Run:
     goal = -math.inf if suite.to_the_end or suite.answers else min(_targets(suite, case, found))
     referee = Referee(case, seed, case.workers or suite.workers, goal, answers=suite.answers, cpu_limit=cpu_limit)
-    answer = None
+    referee.notes["code"], answer = None if peer else saved.code_version(), None
     with warnings.catch_warnings(action="ignore" if peer else "default"):
         try:
             answer = solver(referee)

@@ -89,9 +89,10 @@ def box_cases(functions, sizes, budget):
     return [case(name, n) for n in sizes for name in functions]
 
 
-def _suite(name, cases, others, tolerances, answers=False, **arguments):
+def _suite(name, cases, others, tolerances, seeds=1, answers=False, **arguments):
+    mine = {"popas": ours(**arguments)}
     return Suite(
-        f"held-out-{name}", cases, {"popas": ours(**arguments)}, others, tolerances, answers=answers, held_out=True
+        f"held-out-{name}", cases, mine, others, tolerances, seeds=range(seeds), answers=answers, held_out=True
     )
 
 
@@ -112,13 +113,20 @@ SUITES = [
     ),
     _suite("large", large_cases, bbob.LARGE.peers, bbob.LARGE.tolerances),
     _suite(
-        "rugged", functools.partial(box_cases, textbook.RUGGED, (4, 8), 300), bbob.RUGGED.peers, bbob.RUGGED.tolerances
+        "rugged",
+        functools.partial(box_cases, textbook.RUGGED, (4, 8), 300),
+        bbob.RUGGED.peers,
+        bbob.RUGGED.tolerances,
+        seeds=2,
     ),
     _suite(
         "scarce",
         functools.partial(box_cases, textbook.FUNCTIONS, (3, 6), 20),
         bbob.SCARCE.peers,
         bbob.SCARCE.tolerances,
+        seeds=3,
     ),
-    _suite("noisy", noisy_cases, more_wild.NOISE_PEERS, more_wild.NOISE_TOLERANCES, answers=True, noise="auto"),
+    _suite(
+        "noisy", noisy_cases, more_wild.NOISE_PEERS, more_wild.NOISE_TOLERANCES, seeds=3, answers=True, noise="auto"
+    ),
 ]

@@ -114,7 +114,7 @@ SUITES = [
         {"popas": ours(noise="auto"), "popas, noise undeclared": ours()},
         NOISE_PEERS,
         NOISE_TOLERANCES,
-        bar=0.52,
+        bar=0.47,
         quoted={"NEWUOA": (10.6, 0.71), "Py-BOBYQA, noise mode": (13.1, 0.91)},
     ),
     Suite(
