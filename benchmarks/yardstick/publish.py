@@ -28,6 +28,8 @@ def scores_of(suite, label):
     for name in scores.keys() & suite.ours.keys():
         if stale := sum(run.notes.get("code") != code_version() for run in scores[name].runs.values()):
             print(f"{suite.name}: popas has changed since {stale} of the runs of {name!r}", file=sys.stderr)
+        if scores[name].noted("cut"):
+            print(f"{suite.name}: {name!r} is left out, since --cpu-limit cut some of its runs", file=sys.stderr)
     return {name: score for name, score in scores.items() if not score.noted("cut")}
 
 

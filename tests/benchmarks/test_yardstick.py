@@ -92,6 +92,8 @@ def test_tables_and_profiles_show_what_was_run_quoted_and_left_out():
     assert "| known | 2.00 (100%) | near 4.00 (100%) | **0.50** |" in page
     assert page.endswith("| far (quoted) 8.00 (50%); slow not run |\n<!-- end -->\nAfter\n")
     assert "old" not in page
+    own = dataclasses.replace(known, table=lambda score: [["Cost"], [f"{score.cost:.1f}"]])
+    assert publish.table([own], "a") == "| Cost |\n| --- |\n| 2.0 |\n"
     profile = publish.profile(known, scores)
     assert profile["solved"]["popas"] == [0.5 if cost < 4 else 1 for cost in profile["cost"]]
     assert profile["solved"]["popas"][-1] == 1
