@@ -11,7 +11,7 @@ from popas.methods.local import LOCAL, best_local
 from popas.methods.multistart.distance import Space
 from popas.methods.multistart.minima import RIDGE, Minima
 from popas.methods.multistart.sampler import DESIGNS, Sampler
-from popas.methods.multistart.starts import Starts
+from popas.methods.multistart.starts import StartRule
 from popas.methods.protocol import FEATURES, Context, Found, Method, Request, Search
 from popas.methods.run import LocalMethod, Run
 from popas.problem.errors import InputError, check_choice, check_count
@@ -55,7 +55,7 @@ def _read_local(local: Any) -> LocalMethod:
 
 
 @dataclass(eq=False)
-class Descent:
+class ActiveRun:
     """A local run, with what the multistart method knows of it."""
 
     run: Run
@@ -65,6 +65,8 @@ class Descent:
     runs: int = 1
     #: How many of the points that it needed have come back.
     results: int = 0
+    #: How many of its requests are under way.
+    out: int = 0
 
 
 class Multistart(Search):
@@ -73,9 +75,9 @@ class Multistart(Search):
         self._wanted = method.max_minima or math.inf
         points = context.points
         self.space = Space(context)
-        self.starts = Starts(context, self.space)
+        self.starts = StartRule(context, self.space)
         self.found = Minima(context, self.space, self.local.tolerance)
-        self.active: dict[int, Descent] = {}
+        self.active: dict[int, ActiveRun] = {}
         #: Rows at which a run has begun or ended, so that no other begins there.
         self.spent: set[int] = set()
         self.samples = int(np.count_nonzero(points.visible & (points.run < 0)))
@@ -83,8 +85,10 @@ class Multistart(Search):
         self.sampler = Sampler(context.domain, context.start, method.design, context.seed)
         self.sampler.resume(state["position"] if state else self.samples)
         self._seen = len(points)
+        self._waiting: list[ActiveRun] = []
+        self._finished = False
         #: The run that ended at the best minimum, kept for its report.
-        self._champion: Run | None = None
+        self._best_run: Run | None = None
         if state:
             self._restore(state)
 
@@ -99,60 +103,81 @@ class Multistart(Search):
         self.samples += sum(1 for row in rows if points.run[row] < 0)
         return rows
 
-    def begin(self, row: int, radius: float) -> Descent:
+    def begin(self, row: int, radius: float) -> ActiveRun:
         run = self.local.begin(self.context, row, self.local.radius or radius, self.numbered)
-        self.active[run.number] = descent = Descent(run, float(self.context.points.f[row]))
+        self.active[run.number] = active = ActiveRun(run, float(self.context.points.f[row]))
         self.spent.add(row)
         self.numbered += 1
-        return descent
+        return active
 
-    def advance(self, descent: Descent, count: int) -> list[Request]:
+    def advance(self, active: ActiveRun, count: int) -> list[Request]:
         """The points that a run needs next. If it has ended, it is retired."""
-        run = descent.run
+        run = active.run
         requests = [] if run.end else run.propose(count)
+        active.out += len(requests)
         if run.end:
-            self.retire(descent)
+            self.retire(active)
+        elif not active.out:
+            self._waiting.append(active)
         return requests
 
-    def deliver(self, request: Request, row: int) -> Descent | None:
+    def waiting(self) -> list[ActiveRun]:
+        """The runs to ask again though no result of theirs will come: they wait for a measurement of the noise."""
+        waiting, self._waiting = self._waiting, []
+        return [active for active in dict.fromkeys(waiting) if active.run.number in self.active]
+
+    def deliver(self, request: Request, row: int) -> ActiveRun | None:
         """Hand a result to whatever asked for it. Gives the run, if one did and it is still going."""
         if request.origin == RIDGE:
             self.found.observe(request, row)
             return None
-        descent = self.active.get(request.run)
-        if descent is None:
+        active = self.active.get(request.run)
+        if active is None:
             return None
-        descent.run.observe(request, row)
-        if descent.run.end:
-            self.retire(descent)
+        active.out -= 1
+        active.run.observe(request, row)
+        if active.run.end:
+            self.retire(active)
             return None
-        return descent
+        return active
 
-    def retire(self, descent: Descent) -> None:
-        run = descent.run
+    def retire(self, active: ActiveRun) -> None:
+        run = active.run
         del self.active[run.number]
         self.spent.add(int(run.center))
-        found = dataclasses.replace(run.found(), runs=descent.runs)
+        found = dataclasses.replace(run.found(), runs=active.runs)
         found.row = int(found.row)
         if run.end and run.end.at_minimum and self.context.points.violation[found.row] == 0:
             self.spent.add(int(found.row))
-            self.found.add(found)
+            self.found.add(found, run.radius)
             if self.found.best() is found:
-                self._champion = run
+                self._best_run = run
 
     @property
     def finished(self) -> bool:
-        return self.found.count >= self._wanted
+        """With enough minima, a run that has gone below them all is still seen to its end: it holds the answer."""
+        if not self._finished and self.found.count >= self._wanted:
+            best = self.context.points.best
+            self._finished = self.succeeded or all(active.run.center != best for active in self.active.values())
+        return self._finished
 
     @property
     def succeeded(self) -> bool:
-        return self.found.count > 0
+        """Whether the answer is a verified minimum. A lower point than all of those is none, until a run ends there."""
+        points, least, answer = self.context.points, self.found.best(), self.best()
+        if least is None or points.best is None:
+            return False
+        return answer is least if answer else self.found.covers(points.best)
 
     @property
     def message(self) -> str:
-        if self.finished:
-            return "Found as many minima as max_minima asks for. To look for more, raise it and run again on the same bank."
-        return "Every point that the variables allow has been evaluated."
+        if not self.finished:
+            return "Every point that the variables allow has been evaluated."
+        unverified = "" if self.succeeded else " The best point is lower than all of them, and is not a verified minimum."
+        return (
+            f"Found as many minima as max_minima asks for.{unverified} "
+            "To look for more, raise it and run again on the same bank."
+        )
 
     def minima(self) -> list[Found]:
         distinct = self.found.distinct()
@@ -161,9 +186,15 @@ class Multistart(Search):
     def best(self) -> Found | None:
         if not self.context.noise.declared:
             return None
-        answers = [self.found.best(), *(descent.run.found() for descent in self.active.values())]
-        feasible = [found for found in answers if found and self.context.points.violation[found.row] == 0]
-        return min(feasible, key=self._pessimistic, default=None)
+        points, least = self.context.points, self.found.best()
+        answers = [found for each in self.active.values() if points.violation[(found := each.run.found()).row] == 0]
+        unverified = min(answers, key=self._pessimistic, default=None)
+        if least is None or (unverified and self._pessimistic(unverified) < self._optimistic(least)):
+            return unverified
+        return least
+
+    def _optimistic(self, found: Found) -> float:
+        return 2 * self.found.value(found) - self._pessimistic(found)
 
     def _pessimistic(self, found: Found) -> float:
         """An answer that rests on one draw must beat a well-measured one by more than luck would."""
@@ -172,7 +203,7 @@ class Multistart(Search):
 
     def report(self) -> dict[str, Any]:
         """That of the run which stands nearest to the answer."""
-        runs = [descent.run for descent in self.active.values()] + ([self._champion] if self._champion else [])
+        runs = [active.run for active in self.active.values()] + ([self._best_run] if self._best_run else [])
         found = self.best()
         row = found.row if found else self.context.points.best
         if row is None or not runs:
@@ -185,18 +216,20 @@ class Multistart(Search):
             "position": self.sampler.position,
             "numbered": self.numbered,
             "active": [[number, each.runs, each.run.state()] for number, each in self.active.items()],
-            "champion": self._champion and [self._champion.number, self._champion.state()],
+            "champion": self._best_run and [self._best_run.number, self._best_run.state()],
             "minima": self.found.state(),
             "spent": list(self.spent),
+            "finished": self._wanted if self._finished else 0,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.numbered = max(self.numbered, state["numbered"])
         self.spent = set(state["spent"])
+        self._finished = state.get("finished", 0) >= self._wanted
         self.found.restore(state["minima"])
         for number, runs, saved in state["active"]:
             run = self.local.resume(self.context, saved, number)
-            self.active[number] = Descent(run, float(self.context.points.f[run.center]), runs)
+            self.active[number] = ActiveRun(run, float(self.context.points.f[run.center]), runs)
         if state["champion"]:
             number, saved = state["champion"]
-            self._champion = self.local.resume(self.context, saved, number)
+            self._best_run = self.local.resume(self.context, saved, number)

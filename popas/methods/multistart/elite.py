@@ -5,24 +5,10 @@ import math
 
 import numpy as np
 
+from popas.methods.multistart import tuning
 from popas.methods.multistart.sampler import Sampler
 from popas.methods.protocol import Context
 from popas.problem.arrays import Array
-
-# Of N samples, the best LEAST + PER_ROOT √N are the elite.
-LEAST = 5
-PER_ROOT = 1.0
-# A focused sample is drawn around one of this many best, the k-th with a chance that falls like 1/k.
-ANCHORS = 10
-# This often those are the centres of runs; else samples.
-RUN_SHARE = 0.2
-# And this often it is drawn around the mean of the best even samples, which marks the middle of a broad valley.
-MIDDLE_SHARE = 0.4
-# It comes from a copy of the domain, shrunk towards that point by a log-uniform factor between these.
-# In few dimensions the factor goes lower, to the spacing of the samples.
-SHRINK = (0.25, 0.8)
-# Focused samples are shared among anchors and factors, so a shrunk copy holds about one in this many.
-SPREAD = 8.0
 
 
 class Elite:
@@ -36,13 +22,13 @@ class Elite:
 
     @property
     def _size(self) -> int:
-        return int(LEAST + PER_ROOT * math.sqrt(self._count))
+        return int(tuning.ELITE + math.sqrt(self._count))
 
     def load(self, rows: Array) -> None:
         points, self._count = self._context.points, len(rows)
         rows = rows[np.lexsort((points.f[rows], points.violation[rows]))[: 4 * self._size]]
         self._best = [(*points.rank(row), row) for row in rows.tolist() if points.violation[row] < np.inf]
-        self._anchors = self._best[:ANCHORS]
+        self._anchors = self._best[:tuning.ANCHORS]
 
     def add(self, row: int, *, focused: bool) -> None:
         """Focused samples would raise the bar for the elite without end, so they only serve as anchors."""
@@ -50,7 +36,7 @@ class Elite:
         if (rank := self._context.points.rank(row))[0] == math.inf:
             return
         bisect.insort(self._anchors, (*rank, row))
-        del self._anchors[ANCHORS:]
+        del self._anchors[tuning.ANCHORS:]
         if not focused:
             bisect.insort(self._best, (*rank, row))
             del self._best[4 * self._size :]  # the rest would not make the elite as it grows
@@ -60,7 +46,7 @@ class Elite:
         self._ends.pop(number, None)
         if row is not None:
             self._ends[number] = (*self._context.points.rank(row), row)
-            if len(self._ends) > 2 * ANCHORS:
+            if len(self._ends) > 2 * tuning.ANCHORS:
                 del self._ends[max(self._ends, key=self._ends.__getitem__)]
 
     def admits(self, row: int) -> bool:
@@ -73,16 +59,16 @@ class Elite:
             return None
         domain, rng = self._context.domain, self._context.rng
         kind, rows = rng.random(), self._context.points.z
-        anchors = sorted(self._ends.values()) if self._ends and kind < RUN_SHARE else self._anchors
-        anchor = feasible = rows[anchors[int((min(len(anchors), ANCHORS) + 1) ** rng.random()) - 1][2]]
-        if kind > 1 - MIDDLE_SHARE:
-            middle = rows[[row for *_, row in self._best[: min(self._size, ANCHORS)]]].mean(axis=0)
+        anchors = sorted(self._ends.values()) if self._ends and kind < tuning.RUN_SHARE else self._anchors
+        anchor = feasible = rows[anchors[int((min(len(anchors), tuning.ANCHORS) + 1) ** rng.random()) - 1][2]]
+        if kind > 1 - tuning.MIDDLE_SHARE:
+            middle = rows[[row for *_, row in self._best[: min(self._size, tuning.ANCHORS)]]].mean(axis=0)
             anchor = np.where(domain.categorical, anchor, middle)
-        least = min(SHRINK[0], self._count ** (-1 / domain.n))
-        factor = least * (SHRINK[1] / least) ** rng.random()
+        least = min(tuning.SHRINK[0], self._count ** (-1 / domain.n))
+        factor = least * (tuning.SHRINK[1] / least) ** rng.random()
         z = anchor + factor * (far - anchor)
         if domain.discrete.any():  # a category cannot be shrunk, so it changes less often
             z = np.where(domain.categorical, np.where(rng.random(domain.n) < factor, far, anchor), z)
         inside = domain.project(z, feasible)
         assert inside is not None
-        return inside, min(factor * SPREAD ** (1 / domain.n), 1.0)
+        return inside, min(factor * tuning.SPREAD ** (1 / domain.n), 1.0)

@@ -1,6 +1,7 @@
 """The distinct minima that local runs have found."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -13,6 +14,8 @@ from popas.problem.arrays import Column
 # Two runs that end this near each other, or this many of their tolerances, have found the same minimum.
 SAME = 1e-5
 SAME_TOLERANCES = 10.0
+# But no farther than this many of a run's last steps: in a very wide box, distinct minima are that near.
+SAME_STEPS = 100.0
 # Without noise, runs into one flat minimum may still end this far apart.
 DOUBTFUL = 0.02
 # Where to look for a ridge, as shares of the way from the worse minimum to the better.
@@ -27,6 +30,8 @@ RIDGE = "ridge"
 @dataclasses.dataclass(eq=False)
 class Minimum:
     found: Found
+    #: The distance within which a point is this minimum.
+    extent: float
     #: Comparisons still open. It is reported when there are none.
     doubts: int = 0
     #: The minimum that it turned out to be.
@@ -52,7 +57,7 @@ class Minima:
 
     def __init__(self, context: Context, space: Space, tolerance: float) -> None:
         self._context, self._space = context, space
-        self.same = max(SAME, SAME_TOLERANCES * tolerance)
+        self._same = max(SAME, SAME_TOLERANCES * tolerance)
         self._all: list[Minimum] = []
         self._rows, self._f = Column((), int), Column()  # of each in `_all`
         #: Each by its row.
@@ -60,6 +65,8 @@ class Minima:
         self._due: list[Comparison] = []
         #: How many are distinct beyond doubt.
         self.count = 0
+        #: How many runs reached a minimum that another had reached.
+        self.repeats = 0
 
     def distinct(self) -> list[Found]:
         return [each.found for each in self._all if not each.doubts]
@@ -78,11 +85,27 @@ class Minima:
         index = int(distances.argmin())
         return (self._all[index], float(distances[index])) if distances[index] < np.inf else (None, math.inf)
 
-    def add(self, found: Found) -> None:
+    def holds(self, row: int) -> bool:
+        """Whether a row is one of the minima, for all that a run could tell."""
+        nearest, distance = self.nearest(row)
+        return nearest is not None and distance <= nearest.extent
+
+    def covers(self, row: int) -> bool:
+        """Whether a row is one of the minima, or lower than the best only by rounding or noise."""
+        points, best = self._context.points, self.best()
+        if best is None:
+            return False
+        f = self.value(best)
+        lucky = best.error is not None and points.run[row] == points.run[best.row]  # noise that only the run knows of
+        return bool(lucky or self.holds(row) or points.f[row] >= f - ROUNDING * abs(f))
+
+    def add(self, found: Found, radius: float = math.inf) -> None:
+        """`radius` is that of the run's last steps."""
         if found.row in self.at:
             self.at[found.row].found.runs += found.runs
+            self.repeats += found.runs
             return
-        new, f = Minimum(found), self.value(found)
+        new, f = Minimum(found, min(self._same, SAME_STEPS * radius)), self.value(found)
         neighbours = dict([self.nearest(found.row), self.nearest(found.row, f)])
         self._enter(new)
         for other, distance in neighbours.items():
@@ -91,7 +114,7 @@ class Minima:
             other_f = self.value(other.found)
             worse, better = (other, new) if f < other_f else (new, other)
             level = abs(f - other_f) <= ROUNDING * abs(f) and not self._isolated(other)
-            if distance <= self.same:
+            if distance <= max(new.extent, other.extent):
                 self._merge(worse, better)
             elif (self._context.noise.declared or distance <= DOUBTFUL or level) and self._joined(new, other):
                 self._doubt(new, 1)
@@ -142,6 +165,7 @@ class Minima:
         self._rows.append(minimum.found.row)
         self._f.append(self.value(minimum.found))
         self.count += 1
+        self.repeats += minimum.found.runs - 1
 
     def _doubt(self, minimum: Minimum, change: int) -> None:
         if minimum.merged is None:
@@ -153,6 +177,7 @@ class Minima:
         del self._all[index], self.at[worse.found.row]
         self._rows, self._f = (Column.of(np.delete(column.values, index)) for column in (self._rows, self._f))
         self.count -= not worse.doubts
+        self.repeats += 1
         worse.merged = better
         better.found.runs += worse.found.runs
 
@@ -163,10 +188,11 @@ class Minima:
         return {
             "distinct": [plain(found) for found in self.distinct()],
             "doubted": [plain(each.found) for each in self._all if each.doubts],
+            "extents": [float(each.extent) for each in self._all if not each.doubts],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        for fields in state["distinct"]:
-            self._enter(Minimum(Found(*fields)))
+        for fields, extent in zip(state["distinct"], state.get("extents") or itertools.repeat(self._same), strict=False):
+            self._enter(Minimum(Found(*fields), extent))
         for fields in state["doubted"]:
             self.add(Found(*fields))

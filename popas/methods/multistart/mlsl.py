@@ -39,10 +39,10 @@ class MLSL(MultistartMethod):
             raise InputError(f"mipe must be True or False, not {self.mipe!r}")
 
     def start(self, context: Context, state: dict[str, Any] | None) -> Search:
-        return Batches(self, context, state)
+        return BatchMultistart(self, context, state)
 
 
-class Batches(Multistart):
+class BatchMultistart(Multistart):
     def __init__(self, method: MLSL, context: Context, state: dict[str, Any] | None) -> None:
         super().__init__(method, context, state)
         self.method = method
@@ -64,10 +64,11 @@ class Batches(Multistart):
         if self.samples < self._goal or self._samples_out:
             return self.filler(count)
         self._start_runs()
+        self._ready += [active.run.number for active in self.waiting()]
         requests: list[Request] = []
         while self._ready and len(requests) < count:
-            if descent := self.active.get(self._ready[0]):
-                requests += self.advance(descent, count - len(requests))
+            if active := self.active.get(self._ready[0]):
+                requests += self.advance(active, count - len(requests))
             if len(requests) < count:
                 self._ready.popleft()
         requests += self.found.propose(count - len(requests))

@@ -34,7 +34,7 @@ class Sampler:
         #: How far the stream has got, for `skip`.
         self.position = 0
         finite = domain.discrete.all()
-        self._counts = [round(size) + 1 for size in (domain.upper - domain.lower) / domain.step] if finite else []
+        self._counts = [int(count) for count in domain.lattice.counts] if finite else []
         self._size = math.prod(self._counts) if finite else math.inf
 
     @property
@@ -69,7 +69,7 @@ class Sampler:
         stride = next(step for step in itertools.count(int(GOLDEN * size)) if math.gcd(step, size) == 1)
         while not self.used_up:
             self.position += 1
-            z = domain.snap(domain.lower + domain.step * np.unravel_index(self.position * stride % size, self._counts))
+            z = domain.lattice.points(np.array(np.unravel_index(self.position * stride % size, self._counts), float))
             if domain.contains(z):
                 return z
         return None

@@ -13,7 +13,7 @@ from popas.problem.arrays import Array
 FIRST_LOOK = 6
 
 
-class Starts:
+class StartRule:
     """The points that may yet start a run, best first.
 
     A point is examined only when it is the best one waiting. If something near rules it out, it is

@@ -25,6 +25,10 @@ class Neighbours:
         self._trees: list[tuple[int, Array, cKDTree]] = []  # first row of the stretch, its visible rows
         self._indexed = 0
 
+    def clear(self) -> None:
+        """Index anew at the next query, since other rows are visible."""
+        self._trees, self._indexed = [], 0
+
     def _tail(self, z: Array, visible: Array) -> Array:
         if len(z) - self._indexed > TAIL:
             first = self._indexed

@@ -25,6 +25,8 @@ class Points:
         #: The best row inside the domain that did not fail: feasible first, then by f.
         self.best: int | None = None
         self._best_rank = (np.inf, np.inf)
+        #: The number of visible rows, which is what counts against `max_evals`.
+        self.spent = 0
 
     def __len__(self) -> int:
         return len(self._f)
@@ -48,11 +50,18 @@ class Points:
         self._run.extend(run, count)
         self._visible.extend(visible, count)
         self._seed.extend(seed, count)
+        self.spent += count if visible is True else int(np.count_nonzero(self.visible[first:]))
         if count:
             top = 0 if count == 1 else int(np.lexsort((f, violation))[0])
             rank = float(violation[top]), float(f[top])
             if rank[0] < np.inf and rank < self._best_rank:
                 self.best, self._best_rank = first + top, rank
+
+    def hide(self, rows: Array | list[int]) -> None:
+        """Withdraw failed rows, which then cost no budget and mark no region as failing."""
+        self.visible[rows] = False
+        self.spent = int(np.count_nonzero(self.visible))
+        self.neighbours.clear()
 
     def rank(self, row: int) -> tuple[float, float]:
         """Lower is better: feasible points by f, then infeasible ones by violation, then the rest."""
