@@ -158,6 +158,8 @@ class AsynchronousMultistart(Multistart):
             return 0.0 if self.method.initial_samples else 1.0
         if self.context.form.equality.any() or self.sampler.walking:  # a lone point never meets a simulated equality
             return 0.0
+        if self.context.form.constrained and not self.found.count:  # runs gain little until they are feasible
+            return tuning.TREND_SHARES[0] * self._trend.worth
         # Runs that keep reaching the same minima show that there are few, which runs alone can find.
         unseen = max(1 - self.found.repeats / (self.numbered + 1), 0.0) ** tuning.NOV
         return max(self._gains.trend_share(self._trend) * unseen, tuning.LEAST_TREND_SHARE)

@@ -127,17 +127,21 @@ class RunQueues:
         violation, f = points.rank(row)
         near = set(self._space.within(row, min(tuning.MERGE_RADIUS * radius, tuning.MERGE_STEPS * active.run.radius)).tolist())
         credit = active.runs - (not active.results)  # one that is stopped at its start was no run
-        ceiling = f + tuning.NOISE_LEVELS * self._context.noise.at(f) if violation == 0 else math.inf
+        margin = tuning.NOISE_LEVELS * self._context.noise.at(f) if violation == 0 else 0.0
         for other in sorted(near & self._minima.at.keys()):
             found = self._minima.at[other].found
-            if self._minima.value(found) <= ceiling:
+            if violation > 0 or self._minima.value(found) <= f + margin:
                 found.runs += credit
                 self._minima.repeats += credit
                 return self._space.between(row, other)
-        for other in sorted(near & self._centered.keys()) + sorted(near & self._dead_ends):
+        for other in sorted(near & self._centered.keys()):
+            # Within the noise the older run stays, or every lucky draw would begin the averaging anew.
+            rival = self._centered[other]
+            if points.rank(other) <= (violation, f + (margin if rival.results >= active.results else -margin)):
+                rival.runs += credit
+                return self._space.between(row, other)
+        for other in sorted(near & self._dead_ends):
             if points.rank(other) <= (violation, f):
-                if other in self._centered:
-                    self._centered[other].runs += credit
                 return self._space.between(row, other)
         self._centers[active], self._centered[row] = row, active
         return None

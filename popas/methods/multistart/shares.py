@@ -45,7 +45,5 @@ class Gains:
 
     def trend_share(self, trend: TrendSearch) -> float:
         least, most = tuning.TREND_SHARES
-        if self._best is None or self._points.violation[self._best] > 0:  # runs model each constraint, and do better
-            return least * trend.worth
         own = self._trend + tuning.TREND_CREDIT * trend.spread / (2 - 2 * self._fading) + 1e-300
         return min(max(own / (own + self._runs), least), most) * trend.worth

@@ -123,7 +123,8 @@ class TrendSearch:
             return [mean + rng.standard_normal(n) @ root]
         model.fit(s, values, whiten, np.sqrt(self._covariance.diagonal()))
         self.spread = float(np.median(values) - values.min())
-        self._smooth = len(s) > 4 * (n + 1) and model.error < tuning.SMOOTH
+        noise = context.noise.at(float(values.min()))
+        self._smooth = len(s) > 4 * (n + 1) and (model.error - tuning.SMOOTH) * self.spread <= noise
         half = rng.standard_normal((tuning.CANDIDATES // 2, n)) @ root
         candidates = context.domain.snap(mean + np.vstack([half, -half])) - mean
         predicted, deviation = model.predict(candidates)
@@ -209,9 +210,9 @@ def without_penalties(values: Array) -> Array:
     """The values, with those that lie above a huge jump, such as 1e30 for "no good", brought down near the others."""
     ordered = np.sort(values[values < np.inf]) / 2  # halved, so that no difference overflows
     rise = ordered - ordered[:1]
-    jumps = np.flatnonzero(rise[1:] / tuning.PENALTY_JUMP > rise[:-1])
+    below = np.flatnonzero(rise[1:] / tuning.PENALTY_JUMP > rise[:-1])
     # Equal minima also lie below a jump. But they are few, and the values above them vary.
-    jumps = [i for i in jumps if i >= len(rise) // 2 or rise[i + 1] >= rise[-1] / 2]
+    jumps = [i for i in below if i >= len(rise) // 2 or rise[i + 1] >= rise[-1] / 2]
     if not jumps or not rise[jumps[0]]:
         return values
     return np.where(values < np.inf, np.minimum(values, 2 * ordered[0] + 3 * rise[jumps[0]]), values)

@@ -63,6 +63,12 @@ class Points:
         self.spent = int(np.count_nonzero(self.visible))
         self.neighbours.clear()
 
+    def revise(self, violation: Array) -> None:
+        """Replace every row's violation, since the tolerances have changed."""
+        self.violation[:] = violation
+        top = int(np.lexsort((self.f, violation))[0])
+        self.best, self._best_rank = top if violation[top] < np.inf else None, self.rank(top)
+
     def rank(self, row: int) -> tuple[float, float]:
         """Lower is better: feasible points by f, then infeasible ones by violation, then the rest."""
         return float(self.violation[row]), float(self.f[row])

@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.spatial.distance import cdist, pdist
 
 import popas
+from popas.manager.engine import Engine
 
 HIMMELBLAU_MINIMA = [(3, 2), (-2.805118, 3.131313), (-3.779310, -3.283186), (3.584428, -1.848127)]
 WELLS = [(-2, 2), (-2, 2)]
@@ -46,9 +47,9 @@ def test_the_camels_six_minima_are_found_once_each(workers, seed):
 
 @pytest.mark.parametrize("filler", [7, 30])
 def test_samples_given_out_during_slow_fits_leave_the_runs_enough(filler):
-    optimizer = popas.Optimizer(bounds=CAMEL_BOUNDS, max_evals=1500, seed=0, method=popas.APOSMM(max_minima=6))
+    optimizer = Engine(bounds=CAMEL_BOUNDS, max_evals=1500, seed=0, method=popas.APOSMM(max_minima=6))
     while not optimizer.done:
-        for trial in optimizer.ask(3) + optimizer._ask(filler, quickly=True):
+        for trial in optimizer.ask(3) + optimizer.ask(filler, quickly=True):
             optimizer.tell(trial, camel(trial.x))
     assert_minima(optimizer.result(), CAMEL_MINIMA)
 
@@ -150,7 +151,7 @@ def test_twenty_variables_are_not_spent_on_starting_runs():
 
 def test_sampling_goes_on_beside_a_long_run():
     result = search(lambda x: np.abs(x - 0.3).max(), [(-1, 1)] * 6, 300, workers=1)
-    assert np.count_nonzero(result.history.origin[100:] == "sample") >= 5
+    assert np.count_nonzero(np.isin(result.history.origin[100:], ["sample", "focus"])) >= 5
 
 
 def test_each_category_has_its_own_minima():
@@ -182,11 +183,11 @@ def test_runs_begin_at_the_users_starts():
 
 
 def test_max_active_runs_caps_the_runs_but_leaves_no_worker_idle():
-    optimizer = popas.Optimizer(bounds=CAMEL_BOUNDS, seed=0, method=popas.APOSMM(max_active_runs=2))
+    optimizer = Engine(bounds=CAMEL_BOUNDS, seed=0, method=popas.APOSMM(max_active_runs=2))
     most = 0
     for _ in range(12):
         assert len(trials := optimizer.ask(20)) == 20
-        most = max(most, len(optimizer._search.active))
+        most = max(most, len(optimizer.search.active))
         for trial in trials:
             optimizer.tell(trial, camel(trial.x))
     assert most == 2

@@ -6,6 +6,7 @@ from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive
 from scipy.spatial.distance import cdist
 
 import popas
+from popas.manager.engine import Engine
 from popas.methods.multistart.distance import CriticalRadius, Space, textbook_radius
 
 
@@ -16,14 +17,14 @@ def test_the_textbook_radius_holds_sigma_log_n_samples():
 
 @pytest.mark.parametrize("n", [1, 2, 10, 30])
 def test_the_measured_radius_holds_that_many_in_the_box(n):
-    context = popas.Optimizer(bounds=[(0, 1)] * n)._context
+    context = Engine(bounds=[(0, 1)] * n).context
     radius = CriticalRadius(context, Space(context))(500, 1.5)
     z = np.random.default_rng(1).random((500, n))
     assert 0.5 < ((cdist(z, z) <= radius).sum(axis=1).mean() - 1) / (1.5 * math.log(500)) < 2
 
 
 def test_categories_are_equally_far_apart():
-    context = popas.Optimizer(bounds={"c": popas.Categorical(list("abcd"))})._context
+    context = Engine(bounds={"c": popas.Categorical(list("abcd"))}).context
     corners = Space(context).embed(np.arange(4.0)[:, None])
     assert np.ptp(cdist(corners, corners)[np.triu_indices(4, 1)]) < 1e-12
 
