@@ -15,7 +15,7 @@ from popas.problem.arrays import Array
 # The lengths of the Matérn kernels, where the points' root-mean-square distance from the origin is 1.
 LENGTHS = (1.5, 0.4)
 # The first weights: linear, any quadratic, a sphere, a quadratic along the axes, each Matérn kernel, noise.
-WEIGHTS = (1.0, 0.3, 0.3, 0.3, 1.0, 0.1, 0.01)
+WEIGHTS = (1.0, 0.1, 1.0, 0.1, 0.1, 0.03, 0.01)
 # They count as this many observations, so that a kernel which has been switched off can come back.
 PRIOR = 0.03
 UPDATES = 2

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from popas.methods.multistart import tuning
-from popas.methods.multistart.queues import Priority, RunQueues, closing
 from popas.methods.multistart.base import ActiveRun, Multistart, MultistartMethod
 from popas.methods.multistart.distance import CriticalRadius
 from popas.methods.multistart.elite import Elite
+from popas.methods.multistart.queues import Priority, RunQueues, closing
 from popas.methods.multistart.sample import given_requests, listed_points
 from popas.methods.multistart.shares import Gains, Share
 from popas.methods.multistart.trend import TREND, TrendSearch
@@ -67,7 +67,9 @@ class AsynchronousMultistart(Multistart):
         self.method = method
         self._most_runs = method.max_active_runs or math.inf
         self._critical = CriticalRadius(context, self.space)
-        self._initial = tuning.INITIAL_SAMPLES * context.domain.n if method.initial_samples is None else method.initial_samples
+        self._initial = (
+            tuning.INITIAL_SAMPLES * context.domain.n if method.initial_samples is None else method.initial_samples
+        )
         self._given = deque([context.start_request()] if context.has_x0 else [])
         self._given += given_requests(context, method.starts or (), "starts", "start")
         self._chosen: deque[int] = deque()  # the rows of those, which start runs whatever lies near
@@ -161,7 +163,7 @@ class AsynchronousMultistart(Multistart):
         if self.context.form.constrained and not self.found.count:  # runs gain little until they are feasible
             return tuning.TREND_SHARES[0] * self._trend.worth
         # Runs that keep reaching the same minima show that there are few, which runs alone can find.
-        unseen = max(1 - self.found.repeats / (self.numbered + 1), 0.0) ** tuning.NOV
+        unseen = max(1 - self.found.repeats / (self.numbered + 1), 0.0)
         return max(self._gains.trend_share(self._trend) * unseen, tuning.LEAST_TREND_SHARE)
 
     def filler(self, count: int) -> list[Request]:
@@ -256,7 +258,9 @@ class AsynchronousMultistart(Multistart):
             return False
         while self._chosen:
             if (row := self._chosen.popleft()) not in self.spent:
-                self._queues.enter(self.begin(row, min(tuning.FIRST_RADIUS * self._radius, tuning.LARGEST_RADIUS)), promising=True)
+                self._queues.enter(
+                    self.begin(row, min(tuning.FIRST_RADIUS * self._radius, tuning.LARGEST_RADIUS)), promising=True
+                )
                 return True
         while self._looks and (self.samples >= self._initial or self.sampler.used_up):
             best = self.starts.peek(self._radius)

@@ -173,7 +173,9 @@ class Multistart(Search):
     def message(self) -> str:
         if not self.finished:
             return "Every point that the variables allow has been evaluated."
-        unverified = "" if self.succeeded else " The best point is lower than all of them, and is not a verified minimum."
+        unverified = (
+            "" if self.succeeded else " The best point is lower than all of them, and is not a verified minimum."
+        )
         return (
             f"Found as many minima as max_minima asks for.{unverified} "
             "To look for more, raise it and run again on the same bank."

@@ -28,7 +28,7 @@ class Elite:
         points, self._count = self._context.points, len(rows)
         rows = rows[np.lexsort((points.f[rows], points.violation[rows]))[: 4 * self._size]]
         self._best = [(*points.rank(row), row) for row in rows.tolist() if points.violation[row] < np.inf]
-        self._anchors = self._best[:tuning.ANCHORS]
+        self._anchors = self._best[: tuning.ANCHORS]
 
     def add(self, row: int, *, focused: bool) -> None:
         """Focused samples would raise the bar for the elite without end, so they only serve as anchors."""
@@ -36,7 +36,7 @@ class Elite:
         if (rank := self._context.points.rank(row))[0] == math.inf:
             return
         bisect.insort(self._anchors, (*rank, row))
-        del self._anchors[tuning.ANCHORS:]
+        del self._anchors[tuning.ANCHORS :]
         if not focused:
             bisect.insort(self._best, (*rank, row))
             del self._best[4 * self._size :]  # the rest would not make the elite as it grows

@@ -192,7 +192,9 @@ class Minima:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        for fields, extent in zip(state["distinct"], state.get("extents") or itertools.repeat(self._same), strict=False):
+        for fields, extent in zip(
+            state["distinct"], state.get("extents") or itertools.repeat(self._same), strict=False
+        ):
             self._enter(Minimum(Found(*fields), extent))
         for fields in state["doubted"]:
             self.add(Found(*fields))

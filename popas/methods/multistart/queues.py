@@ -68,7 +68,10 @@ class RunQueues:
         if active in self._queued:
             return
         self._queued.add(active)
-        priority, entry = self._priority(active), (*self._context.points.rank(active.run.center), active.run.number, active)
+        priority, entry = (
+            self._priority(active),
+            (*self._context.points.rank(active.run.center), active.run.number, active),
+        )
         heapq.heappush(self._queues[priority], entry)
         self._unrank(active)
         if priority is Priority.PROMISING:
@@ -125,7 +128,9 @@ class RunQueues:
             return None
         self._centered.pop(self._centers.pop(active, -1), None)
         violation, f = points.rank(row)
-        near = set(self._space.within(row, min(tuning.MERGE_RADIUS * radius, tuning.MERGE_STEPS * active.run.radius)).tolist())
+        near = set(
+            self._space.within(row, min(tuning.MERGE_RADIUS * radius, tuning.MERGE_STEPS * active.run.radius)).tolist()
+        )
         credit = active.runs - (not active.results)  # one that is stopped at its start was no run
         margin = tuning.NOISE_LEVELS * self._context.noise.at(f) if violation == 0 else 0.0
         for other in sorted(near & self._minima.at.keys()):

@@ -129,7 +129,11 @@ class TrendSearch:
         candidates = context.domain.snap(mean + np.vstack([half, -half])) - mean
         predicted, deviation = model.predict(candidates)
         ranked = candidates[np.argsort(predicted + tuning.RANK_NOISE * deviation * rng.standard_normal(len(deviation)))]
-        chosen = [candidates[np.argmin(predicted - deviation)]] if count == 1 else list(ranked[: min(count, tuning.SELECTED)])
+        chosen = (
+            [candidates[np.argmin(predicted - deviation)]]
+            if count == 1
+            else list(ranked[: min(count, tuning.SELECTED)])
+        )
         self._fits += 1
         if self._fits % tuning.GREEDY == 0:
             least = self._minimise(np.vstack([ranked[: tuning.SELECTED], s[np.argmin(values)]]), root, whiten)
@@ -160,8 +164,6 @@ class TrendSearch:
             s, values = s[best], values[best]
             along = rng.standard_normal((half, len(s))) @ (s - s.mean(axis=0)) / math.sqrt(len(s))
             steps = np.vstack([along, rng.standard_normal((half, n)) @ root / 2**turn]) * rng.random((2 * half, 1))
-            if tuning.COORD:
-                steps[-14:] = np.eye(n)[rng.integers(n, size=14)] * rng.standard_normal((14, 1)) * np.sqrt(self._covariance.diagonal())
             tried = domain.snap(mean + s[0] + steps) - mean
             tried = tried[np.linalg.norm(tried @ whiten, axis=1) < tuning.REACH * math.sqrt(n)]
             s, values = np.vstack([s, tried]), np.r_[values, self._model.mean(tried)]
@@ -186,7 +188,7 @@ class TrendSearch:
         values = without_penalties(_merit(points.f[rows], points.violation[rows]))
         # Failures that lie together mark a region to avoid. A lone one may be bad luck, and is left out.
         if (failed := values == np.inf).any():
-            nearest = np.argsort(cdist(u[kept[failed]], u[kept]), axis=1)[:, : 2][:, -1]
+            nearest = np.argsort(cdist(u[kept[failed]], u[kept]), axis=1)[:, :2][:, -1]
             values[failed] = np.where(failed[nearest], values[~failed].max(initial=-np.inf), np.inf)
         return points.z[rows[np.isfinite(values)]] - self._mean, values[np.isfinite(values)]
 

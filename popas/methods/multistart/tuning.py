@@ -85,7 +85,9 @@ SMOOTH = 0.02
 # Below this width a region is narrow: a descent that does not hold the best point for STALE results
 # for each of n + 1 then leaves the rest to a local run.
 NARROW, STALE = 0.04, 5
-# The model's minimum is sought within this many times the typical distance from the mean, in ROUNDS rounds of TRIES.
+# After one fit in this many, the model's minimum is evaluated; after the others, a point that might be lower.
+GREEDY = 2
+# That minimum is sought within this many times the typical distance from the mean, in ROUNDS rounds of TRIES.
 REACH, ROUNDS, TRIES = 2.1, 4, 48
 # A trend point is judged at this many widths' share of the critical radius, since its neighbours are closer.
 TREND_SPACING = 3.0
@@ -110,4 +112,3 @@ MIDDLE_SHARE = 0.4
 SHRINK = (0.25, 0.8)
 # Focused samples are shared among anchors and factors, so a shrunk copy holds about one in this many.
 SPREAD = 8.0
-GREEDY=2;COORD=1;NOV=1;RAMP=0
