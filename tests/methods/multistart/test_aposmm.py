@@ -151,7 +151,7 @@ def test_twenty_variables_are_not_spent_on_starting_runs():
 
 def test_sampling_goes_on_beside_a_long_run():
     result = search(lambda x: np.abs(x - 0.3).max(), [(-1, 1)] * 6, 300, workers=1)
-    assert np.count_nonzero(np.isin(result.history.origin[100:], ["sample", "focus"])) >= 5
+    assert np.count_nonzero(result.history.run[100:] < 0) >= 15
 
 
 def test_each_category_has_its_own_minima():
