@@ -364,7 +364,7 @@ class OneTable(_ByLine):
         if table.damaged and len(bad := np.intersect1d(places, list(table.damaged))):
             raise Failure(table.damaged[bad[0]])
         check_size(places.size)
-        named = sorted(table.headings()[columns[0]], key=len)[-1:] if self._column is not None else []
+        named = [self._column] * isinstance(self._column, str)
         column = f", column {columns[0]}" * (self._column is not None) + "".join(f" ({name})" for name in named)
         return Reading(
             np.frombuffer(table.values)[places], lines + column + f", row {self._row}" * (self._row is not None)

@@ -149,7 +149,11 @@ class TableFinder:
             elif len(row) == table.width and 2 * len(words) < len(row):
                 words = []
         if not all(GAP.fullmatch(word) or NUMERIC_START.match(word) for word in words):
-            return self._begin_labelled(line)
+            if self._begin_labelled(line):
+                return True
+            if len(row) < 4 or words != row[-1:]:
+                return False
+            row, words = row[:-1], []  # a flag or a name after the numbers
         if len(words) == len(row) and not (next_row and all(GAP.fullmatch(w) or DIGITS.fullmatch(w) for w in words)):
             return self._begin_labelled(line)
         self._place(line, row)
@@ -260,7 +264,7 @@ class TableFinder:
 def _labelled_cells(text: str) -> list[list[Cell]]:
     """The ways to read a row whose words may have spaces in them."""
     rows = [[found[0] if len(found := cells(part)) == 1 else part for part in parts] for parts in headings.splits(text)]
-    return [*rows, cells(text)]
+    return sorted([*rows, cells(text)], key=lambda row: -sum(not isinstance(cell, str) for cell in row))
 
 
 def ends_in_mid_number(lines: Sequence[str]) -> bool:
