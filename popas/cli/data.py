@@ -35,7 +35,7 @@ from popas.report import write_html
 def report(
     path: BankPath = DEFAULT_STUDY,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Left out: the bank's name, with .html.")
+        Path | None, typer.Option("--output", "-o", help="The HTML file. Left out: the bank's name, with .html.")
     ] = None,
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
 ) -> None:
@@ -43,8 +43,7 @@ def report(
     bank, study = existing_bank(path), study_at(path)
     output = output or bank.with_suffix(".html")
     check_suffix(output, ".html", ".htm")
-    # Only a table can declare residuals, and any other objective may need the user's code.
-    objective = study.argument("objective") if study and isinstance(study.table.get("objective"), dict) else None
+    objective = study.fit() if study else None
     write_html(open_bank(bank), output, title=title or bank.stem, objective=objective)
     say(f"Wrote {brief(output)}.")
 
@@ -72,7 +71,7 @@ def export(
 
 def import_(
     sources: Annotated[
-        list[Path], typer.Argument(metavar="SOURCE", help="CSV files, libEnsemble .npy files or banks.")
+        list[Path], typer.Argument(metavar="SOURCE", help="CSV files, workbooks, libEnsemble .npy files or banks.")
     ],
     into: Annotated[
         Path, typer.Option(metavar="STUDY_OR_BANK", help="A study (.toml), or a bank, which may be new.")
@@ -87,12 +86,20 @@ def import_(
     decimal: Annotated[
         str | None, typer.Option(metavar="MARK", help="The decimal mark, . or , if the file is ambiguous.")
     ] = None,
+    sheet: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The workbook's sheet, if several could be meant.")
+    ] = None,
 ) -> None:
     """Add earlier evaluations, or merge other banks. Rows that the bank has already are left out."""
     study = study_at(into)
     bank, declared = (study.bank, _declarations(study)) if study else (into, {})
     named = [name.strip() for name in outputs.split(",")] if outputs else None
-    reading: dict[str, Any] = {"outputs": named, "rename": pairs("--rename", rename, "COLUMN=NAME"), "decimal": decimal}
+    reading: dict[str, Any] = {
+        "outputs": named,
+        "rename": pairs("--rename", rename, "COLUMN=NAME"),
+        "decimal": decimal,
+        "sheet": sheet,
+    }
     are_banks = [first_bytes(source) == SIGNATURE for source in sources]
     if all(are_banks) and not study and not any(reading.values()):
         _tell(", ".join(map(str, sources)), exchange.merge_banks(bank, *sources))
@@ -108,10 +115,7 @@ def import_(
 
 
 def _declarations(study: Study) -> dict[str, Any]:
-    return {
-        "bounds": as_bounds(study.variables()),
-        **{key: study.argument(key) for key in ("objective", "constraints")},
-    }
+    return {"bounds": as_bounds(study.variables()), **study.declarations}
 
 
 def _named_outputs(study: Study) -> list[str] | None:

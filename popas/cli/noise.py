@@ -12,6 +12,7 @@ from popas.cli.common import DEFAULT_STUDY, FAILED, AsJson, StudyPath, pairs, sa
 from popas.noise.estimate import POINTS, estimate_noise
 from popas.noise.survey import OPTIONS
 from popas.problem.errors import InputError, check_choice
+from popas.problem.formulas import Formulas
 from popas.problem.variables import Categorical, Integer, Variables
 from popas.report import facts
 
@@ -38,7 +39,8 @@ def noise(
     arguments, _ = launch.prepare(study, workers, "noise")
     variables = Variables.read(arguments.get("bounds"), arguments.get("x0"))
     x = _point(arguments, variables, pairs("--at", at, "NAME=VALUE"))
-    objective = None if isinstance(arguments.get("objective"), list) else arguments.get("objective")
+    declared = Formulas.unwrap(arguments["objective"])[0]
+    objective = None if isinstance(declared, list | None) else arguments["objective"]
     options = {key: value for key, value in arguments.items() if key in OPTIONS}
     with launch.passing_bank() as passing:
         options["bank"] = bank or passing
@@ -83,8 +85,7 @@ def _middle(kind: Any) -> Any:
     if isinstance(kind, Categorical):
         return kind.choices[0]
     low, high = kind.limits
-    if isinstance(kind, Integer):
-        return int(low + high) // 2
     if not np.isfinite([low, high]).all():
-        return min(max(1.0, low), high)
-    return min(max(low**0.5 * high**0.5, low), high) if kind.log else low / 2 + high / 2
+        return kind.nearest(1.0)
+    middle = kind.nearest(low**0.5 * high**0.5 if kind.log else low / 2 + high / 2)
+    return int(middle) if isinstance(kind, Integer) else middle

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from popas.bank import verdict
 from popas.bank.history import History
 from popas.cli.common import brief, plural
 from popas.manager.result import Result
-from popas.report import facts
+from popas.report import answer, facts
 
 ENDINGS = {
     "completed": ("finished", "the method has completed"),
@@ -16,6 +17,7 @@ ENDINGS = {
     "max_evals": ("finished", "the budget is spent; raise max_evals to go on"),
     "callback": ("finished", "the callback ended it"),
     "failures": ("failed", "every evaluation failed"),
+    "outage": ("stopped", "nothing worked any more; put that right, and run it again to go on"),
     "max_time": ("stopped", "out of time; run it again to go on"),
     None: ("crashed", "it was killed; its results are safe, so run it again to go on"),
 }
@@ -31,7 +33,7 @@ def of(history: History, bank: Path, owner: dict[str, Any] | None) -> dict[str, 
     state, detail = ENDINGS.get(last["stop"], ON_REQUEST) if last else ("new", "no search has run on it")
     if owner:
         state, detail = "running", f"process {owner['pid']} on {owner['host']}"
-    best = None if several else history.best
+    found = answer.of(history)
     return {
         "bank": str(bank),
         "state": state,
@@ -42,7 +44,9 @@ def of(history: History, bank: Path, owner: dict[str, Any] | None) -> dict[str, 
         "running_time": float(facts.clock(history)[1].max(initial=0.0)),
         "last_result": float(history.end.max()) if len(history) else None,
         "maximize": history.maximize,
-        "best": None if best is None else facts.describe(history, best),
+        "best": found if found and found["feasible"] else None,
+        "least_infeasible": found if found and not found["feasible"] else None,
+        "change": verdict.change(history),
         "minima": [facts.describe(history, row) for row in history.minima],
         "pareto": [facts.describe(history, row) for row in history.pareto] if several else None,
         "failures": [
@@ -58,12 +62,12 @@ def show(summary: dict[str, Any], *, result: Result | None = None) -> None:
 
     console = Console(highlight=False)
     if not console.is_terminal:
-        console.width = 200  # a log has no edge, and numbers must not be cut
+        console.width = 1000  # a log has no edge, and numbers must not be cut
     console.print(render(summary, result))
 
 
 def render(summary: dict[str, Any], result: Result | None = None) -> Any:
-    """A `result` knows more than its bank: under noise, the best point is not the luckiest row."""
+    """A `result` adds the error bars of a fit."""
     from rich.console import Group
     from rich.text import Text
 
@@ -75,17 +79,14 @@ def render(summary: dict[str, Any], result: Result | None = None) -> Any:
         f" ({_line(summary['detail'])})",
     )
     parts: list[Any] = [title, Text(_tally(summary))]
-    best, errors = summary["best"], {}
-    if result is not None and best and result.row is not None:
-        best = facts.describe(result.history, result.row) | {"f": result.fun, "error": result.uncertainty}
-        stderr = result.get("stderr", {})
-        errors = stderr if isinstance(stderr, dict) else dict(zip(best["x"], stderr, strict=True))
-    if best:
-        where = f"row {best['row']}" + f", in {_line(brief(best['folder']))}" * bool(best["folder"])
-        parts.append(
-            Text.assemble("\n", (f"Best f = {_measured(best['f'], best.get('error'))}", "bold"), f" ({where})")
+    if summary["change"]:
+        parts.append(Text(f"\n{facts.one_line(summary['change'], 2000)}", "yellow"))
+    if best := summary["best"] or summary["least_infeasible"]:
+        stderr = result.get("stderr") if result is not None and result.row == best["row"] else None
+        errors = (
+            {} if stderr is None else stderr if isinstance(stderr, dict) else dict(zip(best["x"], stderr, strict=True))
         )
-        parts += [Text(f"  {_line(name)} = {_measured(value, errors.get(name))}") for name, value in best["x"].items()]
+        parts += _answer(best, errors, explained=summary["detail"] == ENDINGS["completed"][1])
     elif summary["ok"] and not summary["pareto"]:
         parts.append(Text("\nNo row has both an f and a feasible point yet."))
     if front := summary["pareto"]:
@@ -104,8 +105,39 @@ def render(summary: dict[str, Any], result: Result | None = None) -> Any:
     return Group(*parts)
 
 
+def _answer(best: dict[str, Any], errors: dict[str, float], *, explained: bool) -> list[Any]:
+    """If `explained`, with the method's own word on why it ended."""
+    from rich.text import Text
+
+    where = f"row {best['row']}" + f", in {_line(brief(best['folder']))}" * bool(best["folder"])
+    title = "Best f" if best["feasible"] else "No point is feasible. The nearest has f"
+    parts = [Text.assemble("\n", (f"{title} = {_measured(best['f'], best['uncertainty'])}", "bold"), f" ({where})")]
+    lines = {name: f"  {_line(name)} = {_measured(value, errors.get(name))}" for name, value in best["x"].items()}
+    width = max(map(len, lines.values())) + 3
+    for name, line in lines.items():
+        parts.append(
+            Text.assemble(line.ljust(width), (note, "dim")) if (note := answer.leeway(best, name)) else Text(line)
+        )
+    if explained and best["message"]:
+        parts.append(Text(facts.one_line(best["message"], 2000), "" if best["success"] else "yellow"))
+    if values := answer.values(best):
+        parts.append(Text("\nOutputs" + " and formulas" * bool(best["formulas"]), "bold"))
+        parts += [Text(f"  {_line(name)} = {value}") for name, value in values.items()]
+    if best["constraints"]:
+        parts.append(Text("\nConstraints", "bold"))
+        parts += [
+            Text(f"  {constraint_line(each)}", "red" * (each["state"] == "violated")) for each in best["constraints"]
+        ]
+    return parts
+
+
+def constraint_line(constraint: dict[str, Any]) -> str:
+    value = "" if constraint["value"] is None else f" = {facts.show(constraint['value'])}, {answer.limits(constraint)}"
+    return f"{_line(answer.title(constraint))}{value}: {answer.standing(constraint)}"
+
+
 def _line(text: object) -> str:
-    return facts.one_line(str(text), 300)
+    return facts.one_line(str(text), 400)
 
 
 def _measured(value: Any, error: float | None) -> str:

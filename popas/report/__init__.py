@@ -2,7 +2,8 @@
 
 from popas.report.page import write_html
 from popas.report.search import plot_failures, plot_progress, plot_runs, plot_workers
-from popas.report.solution import plot_minima, plot_pareto, plot_residuals, plot_slices
+from popas.report.slices import plot_slices
+from popas.report.solution import plot_minima, plot_pareto, plot_residuals
 
 __all__ = [
     "plot_failures",

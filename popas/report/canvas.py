@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from popas.bank import verdict
 from popas.bank.history import History
 from popas.problem.arrays import Array
 from popas.problem.errors import PopasError
-from popas.problem.variables import Categorical, Integer, Real
+from popas.problem.variables import Categorical, Integer
 from popas.report import facts
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
@@ -111,15 +112,15 @@ def variable_axis(ax: Any, side: str, history: History, index: int) -> None:
         turned = {"rotation": 30, "ha": "right"} if side == "x" and len(codes) > 3 else {}
         axis.set_ticks(codes, [label(kind.choices[code], 12) for code in codes], **turned)
         ax.set(**{f"{side}lim": (-0.5, len(kind.choices) - 0.5)})
+    elif kind.log and history.x[:, index].max() > LOG_RATIO * history.x[:, index].min():
+        ax.set(**{f"{side}scale": "log"})
     elif isinstance(kind, Integer):
         count_axis(axis)
-    elif isinstance(kind, Real) and kind.log and history.x[:, index].max() > LOG_RATIO * history.x[:, index].min():
-        ax.set(**{f"{side}scale": "log"})
 
 
 def valued(history: History) -> Array:
-    """The rows that have an f and are not excluded."""
-    return np.isfinite(history._f.values).all(axis=1) & ~history.excluded
+    """The rows that have an f, and are neither excluded nor an earlier simulation's."""
+    return np.isfinite(history._f.values).all(axis=1) & verdict.usable(history)
 
 
 def objective_name(history: History, index: int = 0) -> str:

@@ -1,5 +1,6 @@
 """What a history says in words and numbers, for the page and the command line alike."""
 
+import itertools
 import re
 import time
 from collections import defaultdict
@@ -8,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from popas.bank import verdict
 from popas.bank.history import History
 from popas.problem.arrays import Array
+from popas.problem.errors import InputError
+from popas.report.quantities import Quantities
 
 UNITS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 1e-3))
 # Paths and numbers differ between failures of one kind; an exit status or a signal's number makes the kind.
 PARTICULARS = re.compile(
     r"(?<![\w<])/[^\s'\"]+|(?<!status )(?<!signal )(?<!code )(?<![\w.\[])[-+]?\d[\d.]*(?:e[-+]?\d+)?"
 )
+FOLDER = re.compile(r" \(in /(?:(?! \(in /).)*\)$")
 EXCEPTION = re.compile(r"^(?!Traceback|During handling|The above)[\w.<>]+(?::.*)?$", re.MULTILINE)
 
 
@@ -28,7 +33,7 @@ class FailureKind:
 def failure_kinds(history: History) -> list[FailureKind]:
     """The failures that are not excluded, grouped by reason, the commonest first."""
     reasons, groups = history.reason, defaultdict(list)
-    rows = np.flatnonzero((history.status != "ok") & ~history.excluded).tolist()
+    rows = np.flatnonzero((history.status != "ok") & verdict.counted(history)).tolist()
     lines = {reason: _headline(reason) for reason in {reasons[row] for row in rows}}
     general = {line: PARTICULARS.sub("…", line) for line in set(lines.values())}
     for row in rows:
@@ -36,17 +41,17 @@ def failure_kinds(history: History) -> list[FailureKind]:
     kinds = []
     for title, group in groups.items():
         own = {lines[reasons[row]] for row in group}
-        kinds.append(FailureKind(own.pop() if len(own) == 1 else title, group))
+        kinds.append(FailureKind((own.pop() if len(own) == 1 else title)[:400], group))
     return sorted(kinds, key=lambda kind: -len(kind.rows))
 
 
 def _headline(reason: str) -> str:
     """A traceback's exception, or the first line of anything else."""
     _, traceback, after = reason.rpartition("Traceback (most recent call last):")
-    first = reason.strip().partition("\n")[0]
+    first = FOLDER.sub("", reason.strip().partition("\n")[0][:5000])
     if traceback and (match := EXCEPTION.search(after)):
-        return (f"{first} {match[0]}" if first.endswith("raised:") else match[0])[:300]
-    return first[:300] or "no reason given"
+        return (f"{first} {match[0]}" if first.endswith("raised:") else match[0])[:1000]
+    return first[:1000] or "no reason given"
 
 
 def clock(history: History) -> tuple[Array, Array]:
@@ -91,19 +96,30 @@ def describe(history: History, row: int) -> dict[str, Any]:
 
 
 def objective_names(history: History) -> list[str]:
-    """For each objective, the output that it is, if it is one."""
+    """For each objective, the output or formula that it is, if it is one."""
     outputs = {name: values for name, values in history.outputs.items() if values.ndim == 1}
+    quantities = Quantities(history)
     names = []
     for index, f in enumerate(history._f.values.T):
         rows = np.isfinite(f)
         same = (name for name, values in outputs.items() if rows.any() and np.array_equal(values[rows], f[rows]))
-        names.append(next(same, "f" if len(history.maximize) == 1 else f"f[{index}]"))
+        formulas = (
+            name for name in quantities.formulas.texts if _equals(quantities, name, f, np.flatnonzero(rows)[-3:])
+        )
+        names.append(next(itertools.chain(same, formulas), "f" if len(history.maximize) == 1 else f"f[{index}]"))
     return names
+
+
+def _equals(quantities: Quantities, name: str, f: Array, rows: Array) -> bool:
+    try:
+        return bool(len(rows)) and np.array_equal(quantities.values(name, rows), f[rows])
+    except InputError:
+        return False
 
 
 def counts(history: History) -> dict[str, int]:
     """`evaluations` are the rows that cost budget: those that are ok, failed or timed out, and not excluded."""
-    status = history.status[~history.excluded]
+    status = history.status[verdict.counted(history)]
     by_status = {name: int((status == name).sum()) for name in ("ok", "failed", "timeout")}
     return {"evaluations": len(status), **by_status, "excluded": len(history) - len(status)}
 

@@ -11,19 +11,33 @@ from typing import Any
 
 import numpy as np
 
+from popas.bank import verdict
 from popas.bank.history import History
-from popas.report import canvas, facts, search, solution
+from popas.problem.formulas import title_of
+from popas.report import answer, canvas, facts, search, slices, solution
 
 DPI = 150
 HALF, WHOLE = (6.4, 3.9), (13.0, 3.9)
 # The page is a summary; `popas export` has the rest.
-MAX_ROWS, MAX_COLUMNS, MAX_OUTPUTS, MAX_REASONS = 20, 10, 40, 20
+MAX_ROWS, MAX_COLUMNS, MAX_REASONS = 20, 10, 20
 
 
 def write_html(
     history: History, path: str | os.PathLike[str], *, title: str = "popas report", objective: Any = None
 ) -> None:
-    """Write the report. With the study's `objective`, it can show residuals against its data."""
+    """Write the report: one page with the answer, its constraints, the plots and the failures.
+
+    Args:
+        history: A result's `history`, or `popas.open_bank(path)`.
+        path: The HTML file to write.
+        title: The page's heading.
+        objective: The search's `SumOfSquares` or its kin, to show the residuals against its data.
+
+    Example:
+        >>> import popas, popas.report, tempfile
+        >>> history = popas.minimize(lambda x: x @ x, [1.0], max_evals=2).history
+        >>> popas.report.write_html(history, tempfile.mkdtemp() + "/report.html", title="A parabola")
+    """
     import jinja2
 
     environment = jinja2.Environment(
@@ -43,11 +57,11 @@ def write_html(
 def _pictures(history: History, objective: Any) -> dict[str, str]:
     """The plots that have something to show."""
 
-    slices = partial(solution.plot_slices, objective=objective)
+    sliced = partial(slices.plot_slices, objective=objective)
 
     def draw(plot: Callable[..., Any], size: tuple[float, float] = HALF) -> str:
         figure = canvas.matplotlib("figure").Figure(size, layout="constrained")
-        plot(history, **{"figure": figure} if plot is slices else {"ax": figure.add_subplot()})
+        plot(history, **{"figure": figure} if plot is sliced else {"ax": figure.add_subplot()})
         figure.savefig(image := io.BytesIO(), format="png", dpi=DPI)
         return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
@@ -60,9 +74,10 @@ def _pictures(history: History, objective: Any) -> dict[str, str]:
         "pareto": (several and valued, solution.plot_pareto, (9.0, 5.0)),
         "minima": (valued and not several, solution.plot_minima, HALF),
         "runs": (not several and (history.feasible & (history.run >= 0)).any(), search.plot_runs, HALF),
-        "slices": (not several and history.best is not None, slices, solution.slices_size(history)),
+        "slices": (not several and history.best is not None, sliced, slices.slices_size(history)),
         "residuals": (
-            solution.declared_residuals(history, objective),
+            (fit := solution.declared_residuals(history, objective))
+            and title_of(fit.output or "") == (fit.output or ""),
             partial(solution.plot_residuals, objective=objective),
             WHOLE,
         ),
@@ -73,13 +88,12 @@ def _pictures(history: History, objective: Any) -> dict[str, str]:
 
 
 def _tables(history: History) -> dict[str, Any]:
-    several, best, reasons = len(history.maximize) > 1, history.best, history.reason
+    several, reasons = len(history.maximize) > 1, history.reason
     rows = history.pareto.tolist() if several else history.minima
     listed = (
         [rows[i] for i in np.unique(np.linspace(0, len(rows) - 1, MAX_ROWS).astype(int))] if several and rows else rows
     )
     kinds = facts.failure_kinds(history)
-    outputs = [] if best is None else [(name, y[best].item()) for name, y in history.outputs.items() if y.ndim == 1]
     return {
         "counts": facts.counts(history),
         "running_time": facts.duration(facts.clock(history)[1].max(initial=0.0)),
@@ -87,8 +101,9 @@ def _tables(history: History) -> dict[str, Any]:
         "several": several,
         "objectives": facts.objective_names(history),
         "maximize": history.maximize[0],
-        "best": None if best is None or several else facts.describe(history, best),
-        "outputs": [(name, value) for name, value in outputs if name != "f"][:MAX_OUTPUTS],
+        "best": answer.of(history),
+        "words": answer,
+        "change": verdict.change(history),
         "names": history.names[:MAX_COLUMNS],
         "more_names": len(history.names) > MAX_COLUMNS,
         "found": len(rows),

@@ -22,7 +22,22 @@ VOLUMES = 40
 
 
 def plot_progress(history: History, *, against: str = "evaluations", ax: Any = None) -> Any:
-    """The best f so far, against "evaluations" or running "time". For several objectives, the hypervolume."""
+    """Plot each f and the best so far; for several objectives, the hypervolume of the front.
+
+    Args:
+        history: A result's `history`, or `popas.open_bank(path)`.
+        against: "evaluations", or running "time" without the gaps between launches.
+        ax: The Matplotlib axes to draw on. Left out: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import popas, popas.report
+        >>> history = popas.minimize(lambda x: x @ x, [1.0, 2.0], max_evals=9).history
+        >>> popas.report.plot_progress(history).get_xlabel()
+        'evaluations'
+    """
     check_choice("against", against, ["evaluations", "time"])
     ax, feasible, counted = canvas.prepared(ax), history.feasible, ~history.excluded
     valued = canvas.valued(history)
@@ -86,7 +101,21 @@ def _scaled_clock(ax: Any, history: History) -> tuple[Array, Array]:
 
 
 def plot_runs(history: History, *, ax: Any = None) -> Any:
-    """Each local run's best f against its own evaluations. Runs that hold a minimum, best first, are in colour."""
+    """Plot each local run's best f against its own evaluations. Runs that hold a minimum, best first, are in colour.
+
+    Args:
+        history: A result's `history`, or `popas.open_bank(path)`.
+        ax: The Matplotlib axes to draw on. Left out: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import popas, popas.report
+        >>> history = popas.minimize(lambda x: x @ x, [1.0, 2.0], max_evals=9).history
+        >>> popas.report.plot_runs(history).get_xlabel()
+        'evaluations of the run'
+    """
     ax = canvas.prepared(ax)
     rows = np.flatnonzero((history.run >= 0) & ~history.excluded)
     sign = -1.0 if history.maximize[0] else 1.0
@@ -122,7 +151,21 @@ def plot_runs(history: History, *, ax: Any = None) -> Any:
 
 
 def plot_workers(history: History, *, ax: Any = None) -> Any:
-    """What each worker did when: a bar for each evaluation or, if there are many, the share of time it was busy."""
+    """Plot what each worker did when: a bar for each evaluation or, if there are many, the share of time it was busy.
+
+    Args:
+        history: A result's `history`, or `popas.open_bank(path)`.
+        ax: The Matplotlib axes to draw on. Left out: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import popas, popas.report
+        >>> history = popas.minimize(lambda x: x @ x, [1.0, 2.0], max_evals=9).history
+        >>> popas.report.plot_workers(history).get_ylabel()
+        'worker'
+    """
     ax, timed = canvas.prepared(ax), history.end > history.start
     if not timed.any():
         return canvas.nothing(ax, "No evaluation was timed")
@@ -178,7 +221,21 @@ def _elapsed(times: Array, edges: Array) -> Array:
 
 
 def plot_failures(history: History, *, ax: Any = None) -> Any:
-    """How many evaluations failed for each reason."""
+    """Plot how many evaluations failed for each cause. Reasons that differ only in numbers or paths count as one.
+
+    Args:
+        history: A result's `history`, or `popas.open_bank(path)`.
+        ax: The Matplotlib axes to draw on. Left out: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import popas, popas.report
+        >>> history = popas.minimize(lambda x: x @ x, [1.0, 2.0], max_evals=9).history
+        >>> popas.report.plot_failures(history).texts[0].get_text()
+        'No evaluation failed'
+    """
     ax, kinds = canvas.prepared(ax), facts.failure_kinds(history)
     if not kinds:
         return canvas.nothing(ax, "No evaluation failed")

@@ -1,40 +1,47 @@
 """Plots of what a search found."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from popas.bank.history import History
-from popas.bank.surrogate import Model
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError
+from popas.problem.formulas import Formulas
 from popas.problem.objectives import Maximize, MaxOf, OfResiduals, SumOfAbs, SumOfSquares, combine
-from popas.problem.variables import Categorical, Integer, Real
+from popas.problem.outputs import Layout
 from popas.report import canvas
 from popas.report.canvas import BLUE, GREY, ORANGE, RED
+from popas.report.quantities import Quantities
 
 MAX_NUMBERED = 12
-MAX_SLICES, SLICES_ACROSS, SLICE_POINTS = 12, 4, 120
-# A slice's model is fitted to this many near rows of each sort and this many others, which takes under a second.
-NEAR_ROWS, FAR_ROWS = 200, 400
-# With more outputs than this, f is modelled instead of its residuals.
-MAX_MODELLED = 10_000
-# Rows within this share of each other variable's range count as lying on a slice.
-ON_SLICE = 0.02
-# Values this many times the usual range from the median are stand-ins for a failure, and would wreck the model.
-WILD = 1e6
 MAX_STEMS = 200
+# So many array outputs are tried as the residuals of an objective that is not given.
+MAX_GUESSES = 20
 MAX_FRONT_LINES = 400
 
 
 def plot_minima(history: History, *, variables: Sequence[str | int] | None = None, ax: Any = None) -> Any:
-    """The evaluations in the plane of two variables, coloured by the rank of their f, with the minima numbered.
+    """Plot the evaluations in the plane of two variables, coloured by the rank of their f, with the minima numbered.
 
-    Left out, `variables` are the two in which the minima differ most. With one, the vertical axis is f.
+    Args:
+        history: A result's `history`, or `popas.open_bank(path)`.
+        variables: One or two, by name or position. With one, the vertical axis is f. Left out: the two in which the
+            minima differ most.
+        ax: The Matplotlib axes to draw on. Left out: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import popas, popas.report
+        >>> history = popas.minimize(sum, bounds=[(0, 1), (0, 1)], max_evals=9).history
+        >>> popas.report.plot_minima(history).get_xlabel()
+        'x0'
     """
-    ax, chosen = canvas.prepared(ax), _plane(history) if variables is None else _chosen(history, variables)
+    ax, chosen = canvas.prepared(ax), _plane(history) if variables is None else chosen_variables(history, variables)
     if len(chosen) > 2:
         raise InputError("plot_minima takes one or two variables")
     valued, f = canvas.valued(history), history._f.values[:, 0]
@@ -64,7 +71,7 @@ def plot_minima(history: History, *, variables: Sequence[str | int] | None = Non
 
 
 def _plane(history: History) -> list[int]:
-    varying = _chosen(history, None)
+    varying = chosen_variables(history, None)
     if len(history.minima) > 1:
         x = history.x[:, varying]
         spread = (x[history.minima].std(axis=0) / np.maximum(np.ptp(x, axis=0), np.finfo(float).tiny)).round(2)
@@ -87,7 +94,7 @@ def _coloured(ax: Any, history: History, x: Array, y: Array) -> None:
     bar.set_ticks(ticks, labels=[f"{value:.4g}" for value in np.quantile(levels, ticks, method="nearest")])
 
 
-def _chosen(history: History, variables: Sequence[str | int] | None) -> list[int]:
+def chosen_variables(history: History, variables: Sequence[str | int] | None) -> list[int]:
     if variables is None:
         return np.flatnonzero((history.x != history.x[:1]).any(axis=0)).tolist() or [0]
     listed = [variables] if isinstance(variables, str | int) else list(variables)
@@ -96,134 +103,56 @@ def _chosen(history: History, variables: Sequence[str | int] | None) -> list[int
     return [history._variables.index(key, "variables") for key in listed]
 
 
-def slices_size(history: History, variables: Sequence[str | int] | None = None) -> tuple[float, float]:
-    count = len(_chosen(history, variables)[: MAX_SLICES if variables is None else None])
-    return 2.0 + 3.0 * min(count, SLICES_ACROSS), 0.8 + 2.6 * math.ceil(count / SLICES_ACROSS)
-
-
-def plot_slices(
-    history: History, *, variables: Sequence[str | int] | None = None, objective: Any = None, figure: Any = None
-) -> Any:
-    """A radial-basis model of f along each variable through the best point, the first twelve unless `variables` says."""
-    chosen = _chosen(history, variables)[: MAX_SLICES if variables is None else None]
-    figure, best = canvas.new_figure(figure, slices_size(history, variables)), history.best
-    if best is None:
-        canvas.nothing(figure.add_subplot(), "No evaluation is feasible yet")
-        return figure
-    logged = [isinstance(kind, Real) and kind.log for kind in history._variables.kinds]
-    rows = np.flatnonzero(canvas.valued(history) & (history.x[:, logged] > 0).all(axis=1))
-    x, f, centre = history.x[rows], history._f.values[rows, 0], history.x[best]
-    away = _distances(x, centre, logged, [isinstance(kind, Categorical) for kind in history._variables.kinds])
-    try:
-        model, name = _model_of_f(history, rows[_fitted_rows(f, away)], objective)
-    except InputError:
-        canvas.nothing(figure.add_subplot(), "Too few evaluations for a model")
-        return figure
-    across = min(len(chosen), SLICES_ACROSS)
-    far = away > ON_SLICE
-    for place, index in enumerate(chosen, 1):
-        ax = canvas.prepared(figure.add_subplot(math.ceil(len(chosen) / across), across, place))
-        kind = history._variables.kinds[index]
-        line = np.tile(centre, (len(grid := _grid(kind, x[:, index])), 1))
-        line[:, index] = grid
-        near, values = far.sum(axis=1) == far[:, index], model(line)
-        canvas.dots(ax, x[near, index], f[near], GREY, "evaluated near the slice", among=max(near.sum(), 1))
-        ax.plot(grid, values, "s" if isinstance(kind, Categorical) else "-", color=BLUE, label=name)
-        ax.plot(
-            centre[index],
-            history._f.values[best, 0],
-            "*",
-            color=ORANGE,
-            markersize=12,
-            markeredgecolor="black",
-            label="best",
-        )
-        low, high = min(values.min(), history._f.values[best, 0]), max(values.max(), history._f.values[best, 0])
-        if high > low:
-            ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
-        canvas.variable_axis(ax, "x", history, index)
-    figure.supylabel(canvas.objective_name(history), fontsize="medium")
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper left", ncols=3 if across > 1 else 1, frameon=False
-    )
-    return figure
-
-
-def _distances(x: Array, centre: Array, logged: list[bool], categorical: list[bool]) -> Array:
-    """From the centre along each variable, as a share of its range."""
-    z = np.vstack([centre, x])
-    z[:, logged] = np.log(z[:, logged])
-    away = np.abs(z[1:] - z[0]) / np.where(np.ptp(z, axis=0) > 0, np.ptp(z, axis=0), 1.0)
-    return np.where(categorical, away > 0, away)
-
-
-def _fitted_rows(f: Array, away: Array) -> Array:
-    """Those nearest the best point, those nearest a slice, and a sample of the others; but no wild ones."""
-    offset, ordered = np.abs(f - np.median(f)), np.sort(away, axis=1)
-    to_best, to_slice = ordered[:, -1], ordered[:, :-1].max(axis=1, initial=0.0)
-    spread = np.quantile(offset[to_best >= np.median(to_best)], 0.5, method="higher")
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(offset <= (WILD * spread or np.inf)))
-    outer = rows[to_best[rows] > ON_SLICE]
-    nearest = [
-        group[np.argsort(key[group], kind="stable")[:NEAR_ROWS]] for group, key in ((rows, to_best), (outer, to_slice))
-    ]
-    return np.unique(np.concatenate([*nearest, rows[: max(FAR_ROWS, 2 * away.shape[1])]]))
-
-
-def _model_of_f(history: History, rows: Array, objective: Any) -> tuple[Callable[[Array], Array], str]:
-    """A model and what to call it. Residuals are simpler than f, and their squares cannot sum to less than 0."""
-    declared = declared_residuals(history, objective)
-    if declared is not None and history._outputs.values.shape[1] <= MAX_MODELLED:
-        parts = Model("rbf", history._variables, history.x[rows], _residuals(history, declared, rows))
-        return lambda x: combine(declared.kind, parts(x)), "model of the residuals"
-    model = Model("rbf", history._variables, history.x[rows], history._f.values[rows, 0])
-    return model, f"model (cross-validated error {model.error:.2g})"
-
-
-def _grid(kind: Any, seen: Array) -> Array:
-    """Where to draw a slice: over the values that were tried, and no further."""
-    if isinstance(kind, Categorical):
-        return np.unique(seen)
-    grid = (np.geomspace if getattr(kind, "log", False) else np.linspace)(seen.min(), seen.max(), SLICE_POINTS)
-    return np.unique(grid.round()) if isinstance(kind, Integer) else grid
-
-
 def declared_residuals(history: History, objective: Any = None) -> OfResiduals | None:
     """The objective if it is a function of residuals; without one, the same for an array output that f reduces."""
+    objective = Formulas.unwrap(objective)[0]
     while isinstance(objective, Maximize):
         objective = objective.objective
     if (best := history.best) is None or history._layout is None:
         return None
     if isinstance(objective, OfResiduals):
-        place = history._layout.find(objective.output, type(objective).__name__)
-        if {objective.data.size, objective.sigma.size} - {1, place.stop - place.start}:
-            raise InputError(f"the objective's data or sigma do not fit the bank's {place.stop - place.start} values")
+        residuals(history, objective, [best])  # refuses data that do not fit the bank
         return objective
-    f = history._f.values[best, 0]
-    guesses = (
-        kind(name)
-        for name, y in history.outputs.items()
-        if y[best].size > 1
-        for kind in (SumOfSquares, SumOfAbs, MaxOf)
-    )
+    f, arrays = history._f.values[best, 0], [name for name, y in history.outputs.items() if math.prod(y.shape[1:]) > 1]
+    guesses = (kind(name) for name in arrays[:MAX_GUESSES] for kind in (SumOfSquares, SumOfAbs, MaxOf))
     return next(
-        (each for each in guesses if np.isclose(combine(each.kind, _residuals(history, each, best)), f, 1e-12, 0)), None
+        (each for each in guesses if np.isclose(combine(each.kind, residuals(history, each, [best])[0]), f, 1e-12, 0)),
+        None,
     )
 
 
-def _residuals(history: History, objective: OfResiduals, rows: Any) -> Array:
+def residuals(history: History, objective: OfResiduals, rows: Any) -> Array:
+    """rows × residuals."""
     assert history._layout is not None
-    return (
-        history._outputs.values[rows, history._layout.find(objective.output, "the objective")] - objective.data
-    ) / objective.sigma
+    name = objective.output or history._layout.name_at(history._layout.find(None, "the objective").start)
+    values = Quantities(history).values(name, rows)
+    own = history._layout.only([name])[0] if name in history.outputs else Layout(((name, values.shape[1:]),), True)
+    index, data, sigma = objective.select(own)
+    return (values.reshape(len(values), -1)[:, index] - data) / sigma
 
 
 def plot_residuals(history: History, *, objective: Any = None, ax: Any = None) -> Any:
-    """The residuals at the best point. A bank holds raw outputs, so give the `objective` if it has data or sigma."""
+    """Plot the residuals at the best point.
+
+    Args:
+        history: A result's `history`, or `popas.open_bank(path)`.
+        objective: The search's `SumOfSquares` or its kin. A bank holds raw outputs, so give it if it has data or sigma.
+        ax: The Matplotlib axes to draw on. Left out: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import popas, popas.report
+        >>> fit = popas.SumOfSquares(data=[1, 2])
+        >>> history = popas.minimize(lambda x: [x[0], x[0]], [0.0], objective=fit, max_evals=9).history
+        >>> popas.report.plot_residuals(history, objective=fit).get_ylabel()
+        'residual'
+    """
     ax, declared = canvas.prepared(ax), declared_residuals(history, objective)
     if declared is None:
         return canvas.nothing(ax, "No residuals: there is no best point, or the objective was not given")
-    values = _residuals(history, declared, history.best)
+    values = residuals(history, declared, [history.best])[0]
     index = np.arange(len(values))
     if len(values) <= MAX_STEMS:
         ax.vlines(index, 0, values, color=BLUE, linewidth=1)
@@ -236,7 +165,22 @@ def plot_residuals(history: History, *, objective: Any = None, ax: Any = None) -
 
 
 def plot_pareto(history: History, *, ax: Any = None) -> Any:
-    """The Pareto front: among the other evaluations for two objectives, as parallel coordinates for more."""
+    """Plot the Pareto front: among the other evaluations for two objectives, as parallel coordinates for more.
+
+    Args:
+        history: That of a search with several objectives.
+        ax: The Matplotlib axes to draw on. Left out: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import popas, popas.report
+        >>> both = lambda x: {"cost": x[0], "loss": 1 - x[0]}
+        >>> history = popas.minimize(both, bounds=[(0, 1)], objective=["cost", "loss"], max_evals=9).history
+        >>> popas.report.plot_pareto(history).get_xlabel()
+        'cost'
+    """
     ax, count = canvas.prepared(ax), len(history.maximize)
     if count < 2 or not len(front := history.pareto):
         return canvas.nothing(ax, "No front: it takes several objectives and a feasible point")

@@ -82,6 +82,13 @@ class Study:
             "constraints": constraints,
         }
 
+    def fit(self) -> Any:
+        """The objective if a table declares it, as residuals must be. Anything else may need the user's code."""
+        table = self.table.get("objective")
+        if not isinstance(table, dict) or "type" not in table:
+            return None
+        return self._builder.objective(table, StudyFormulas(self.variables(), None), by_element=False)
+
     def output_names(self) -> list[str] | None:
         """Those of a program's outputs, if they are known before it runs."""
         return self.simulation().output_names if "command" in self.table else None

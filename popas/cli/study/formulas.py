@@ -64,9 +64,12 @@ class StudyFormulas:
         if name not in table.texts or table.needs_outputs(name, self.variables):
             return OutputConstraint(elements, lower=given.lower, upper=given.upper, tolerance=given.tolerance)
         if len(lower) == 1 and (affine := table.coefficients(name, self.variables)):
-            return LinearConstraint(np.atleast_2d(affine[0]), lower - affine[1], upper - affine[1])
-        derived = table.bind(Layout((), True), self.variables, [elements])
-        return NonlinearConstraint(partial(_value, derived, elements), lower, upper)
+            known = LinearConstraint(np.atleast_2d(affine[0]), lower - affine[1], upper - affine[1])
+        else:
+            derived = table.bind(Layout((), True), self.variables, [elements])
+            known = NonlinearConstraint(partial(_value, derived, elements), lower, upper)
+        known.name, known.limits = elements, (lower, upper)  # for the summary and the report
+        return known
 
     def check(self) -> None:
         if self._outputs is not None:
