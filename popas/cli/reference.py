@@ -7,6 +7,7 @@ from typing import Any
 
 import typer
 
+from popas import Jobs
 from popas.api import minimize
 from popas.cli import app
 from popas.cli.study import keys
@@ -55,6 +56,7 @@ def study_tables() -> dict[str, dict[str, str]]:
         "command": _described(Command),
         "command.outputs": _described(Source),
         "command.resources": _described(Resources),
+        "jobs": _described(Jobs),
     }
 
 

@@ -21,7 +21,7 @@ def run(
         bool,
         typer.Option(
             "--dry-run",
-            help="Check everything, evaluate one point, and show where each output was found. The bank is not touched.",
+            help="Check everything, and evaluate one point apart from the bank to show what is read.",
         ),
     ] = False,
     on_change: Annotated[

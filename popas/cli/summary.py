@@ -29,7 +29,10 @@ MAX_ROWS, MAX_COLUMNS, MAX_REASONS = 10, 6, 5
 def of(history: History, bank: Path, owner: dict[str, Any] | None) -> dict[str, Any]:
     """What `status --json` prints. `owner` is the process that holds the bank."""
     launches, several = facts.launches(history), len(history.maximize) > 1
-    last = next((launch for launch in launches[::-1] if not launch["source"]), None)
+    searches = [launch for launch in launches if not launch["source"]]
+    last = max(
+        searches, key=lambda each: (not history.launches[each["launch"]].get("aside"), each["launch"]), default=None
+    )
     state, detail = ENDINGS.get(last["stop"], ON_REQUEST) if last else ("new", "no search has run on it")
     if owner:
         state, detail = "running", f"process {owner['pid']} on {owner['host']}"

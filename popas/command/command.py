@@ -19,6 +19,7 @@ from popas.command.outputs import Reader
 from popas.command.steps import CommandStep, PlacedStep
 from popas.problem import values
 from popas.problem.errors import Failure, InputError, SimulationError, check_count, check_positive
+from popas.problem.fingerprint import of_function
 from popas.problem.variables import Variables
 
 PathLike = str | os.PathLike[str]
@@ -168,7 +169,8 @@ class Command:
 
     def fingerprint(self) -> dict[str, str]:
         """For `minimize`: a hash of each thing that the results depend on, under the words for it."""
-        return of_command(self._steps, self._inputs, self._reader.sources, self._root)
+        parts = of_command(self._steps, self._inputs, self._reader.sources, self._root)
+        return parts | (of_function(self._reader.function) if self._reader.function else {})
 
     @property
     def output_names(self) -> list[str] | None:

@@ -14,6 +14,7 @@ from popas.command.outputs import Source
 from popas.command.steps import INTERPRETER, SCRIPTS, CommandStep
 from popas.command.templates import Template
 from popas.problem.errors import InputError
+from popas.problem.fingerprint import of_source
 from popas.problem.textfile import KEEP_BYTES, read_text
 
 # An input is read whole up to this many bytes, and beyond them at evenly spaced places. Of a folder, so many files count.
@@ -83,10 +84,6 @@ def _with_neighbours(script: Path) -> list[Path]:
                 file = script.parent / f"{module.strip('.').replace('.', '/')}.py"
                 found += [file] * (file not in found and os.path.isfile(file))
     return found
-
-
-def of_source(text: str) -> str:
-    return _hash(re.sub(r"(?m)^\s*(#.*)?\n", "", text))
 
 
 def _hash(text: str) -> str:

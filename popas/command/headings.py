@@ -36,7 +36,11 @@ def splits(text: str) -> Iterator[list[str]]:
                 yield [part.strip().strip("\"'") for part in parts]
         yield re.split(r"\s{2,}", line)
         yield [word.strip('",') for word in WORD_WITH_UNIT.findall(line)]
-        if all(word[0] in "([" for word in line.split()) or not re.search(r"\S [(\[]", line) or not COLUMNS.search(line):
+        if (
+            all(word[0] in "([" for word in line.split())
+            or not re.search(r"\S [(\[]", line)
+            or not COLUMNS.search(line)
+        ):
             yield line.split()
     if listed := re.match(r"\s*(?:ITEM: \w+|#! FIELDS|VARIABLES *=|#? *Columns?:)(.*)", text, re.IGNORECASE):
         yield from splits(listed[1])  # LAMMPS, PLUMED, Tecplot

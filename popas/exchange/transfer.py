@@ -14,34 +14,56 @@ from popas.bank.reader import resolve
 from popas.bank.snapshot import SIGNATURE
 from popas.bank.tables import RECORDS
 from popas.exchange.columns import Columns
-from popas.exchange.delimited import read_delimited
-from popas.exchange.npy import read_npy
+from popas.exchange.files import read_sheet
 from popas.exchange.rows import read_history, read_points
 from popas.exchange.sheet import Sheet
 from popas.problem.errors import InputError
+from popas.problem.formulas import Formulas, title_of
 from popas.problem.problem import Problem
 from popas.problem.variables import Categorical, Integer, Real, Variable, Variables
 
 FilePath = str | os.PathLike[str]
-# How the files of spreadsheets and archives (xlsx, ods, npz; xls) and pickles begin.
-FOREIGN = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
 @dataclass(frozen=True)
 class Imported:
-    """What an import or a merge did."""
+    """What an import or a merge did.
+
+    Attributes:
+        added: The rows that are new to the bank.
+        duplicates: Those that it had already.
+        unfinished: Those that were left out because their evaluation did not end, such as pruned trials.
+        ignored: The columns that were not used.
+
+    Example:
+        >>> from popas.exchange import Imported
+        >>> Imported(added=3, duplicates=1).unfinished
+        0
+    """
 
     added: int
-    #: Rows that the bank had already.
     duplicates: int
-    #: Rows of a libEnsemble history whose evaluation did not end.
     unfinished: int = 0
-    #: Columns that were not used.
     ignored: tuple[str, ...] = ()
 
 
 def merge_banks(bank: FilePath, *sources: FilePath) -> Imported:
-    """Add to `bank`, which may be new, the rows of other banks that it lacks. The sources may be running."""
+    """Add to a bank the rows of other banks that it lacks.
+
+    Args:
+        bank: The bank to fill, which may be new.
+        *sources: Banks of the same variables and outputs. They may be running.
+
+    Returns:
+        How many rows were added, and how many were there already.
+
+    Example:
+        >>> import popas, popas.exchange, tempfile
+        >>> folder = tempfile.mkdtemp()
+        >>> _ = popas.minimize(sum, bounds=[(0, 1)], max_evals=3, bank=f"{folder}/a.h5")
+        >>> popas.exchange.merge_banks(f"{folder}/all.h5", f"{folder}/a.h5").added
+        3
+    """
     if not sources:
         raise InputError("merge_banks takes the bank to fill, then one or more banks to read")
     named = [(os.fspath(source), open_bank(source)) for source in sources]
@@ -75,12 +97,30 @@ def import_evaluations(
     outputs: Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Imported:
-    """Add to `bank`, which may be new, the evaluations that it lacks from a CSV file, a .npy file or another bank.
+    r"""Add to a bank the earlier evaluations that it lacks.
 
-    `bounds`, `objective` and `constraints` are those of `minimize`; they give a new bank its variables, and the rows
-    their f. `outputs` picks the columns that the simulation returns, `rename` maps the file's titles to popas's
-    names, and `decimal` ("." or ",") settles numbers such as 1,234.
+    Args:
+        bank: The bank to fill, which may be new.
+        source: A CSV file, a workbook, a structured .npy array such as libEnsemble's history, or another bank.
+        bounds: As for `minimize`: the variables of a new bank. Left out: the columns before `f` or the first output.
+        objective: As for `minimize`; it gives the rows their f. Left out: the column `f`.
+        constraints: As for `minimize`.
+        outputs: The columns that the simulation returns. Left out: the bank's outputs, or all other columns of numbers.
+        rename: From the file's titles to the names of variables and outputs.
+        decimal: The decimal mark, "." or ",", if the file leaves numbers such as 1,234 in doubt.
+        sheet: The workbook's sheet, if several could be meant.
+
+    Returns:
+        How many rows were added, and what was left out.
+
+    Example:
+        >>> import pathlib, popas.exchange, tempfile
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> _ = (folder / "old.csv").write_text("length,f\n3,2.5\n5,1.5\n")
+        >>> popas.exchange.import_evaluations(folder / "run.h5", folder / "old.csv").added
+        2
     """
     outputs = [outputs] if isinstance(outputs, str) else outputs
     path, present = Path(source).expanduser(), open_bank(bank) if edit.exists(resolve(bank)) else None
@@ -93,18 +133,22 @@ def import_evaluations(
         raise InputError(f"cannot import into {os.fspath(bank)}: {difference}")
     start = first_bytes(path)
     if start == SIGNATURE:
-        if outputs or rename or decimal:
-            raise InputError(f"{path} is a bank; outputs, rename and decimal are for tables")
+        if outputs or rename or decimal or sheet:
+            raise InputError(f"{path} is a bank; outputs, rename, decimal and sheet are for tables")
         history, unfinished, ignored = open_bank(path), 0, []
     else:
-        hints = _names_in([objective, constraints])
+        declared, formulas = Formulas.unwrap(objective)
+        hints = _names_in([declared, constraints])
+        if formulas:
+            read = {*formulas.reads(None), *(name for name in hints if title_of(name) not in formulas.texts)}
+            hints = sorted(read - set(variables.names if variables else ()))
         expected = ["f", *RECORDS, *hints, *(outputs or ()), *(rename or ()), *(variables.names if variables else ())]
-        sheet = read_npy(path) if start.startswith(b"\x93NUMPY") else read_delimited(path, expected, decimal)
-        columns = Columns(sheet, rename or {})
-        history = _interpret(sheet, columns, variables, present, outputs, hints)
+        table = read_sheet(path, expected, decimal, sheet)
+        columns = Columns(table, rename or {})
+        history = _interpret(table, columns, variables, present, outputs, hints)
         if objective is None and not constraints and not columns.exported and _is_f_the_objective(history, present):
             _copy_f(history)
-        unfinished, ignored = sheet.skipped, columns.ignored()
+        unfinished, ignored = table.skipped, columns.ignored()
     if objective is not None or constraints:
         _assess(history, objective, constraints)
     added = edit.append(bank, [(os.fspath(source), history)], variables or history._variables)
@@ -117,8 +161,6 @@ def first_bytes(path: Path) -> bytes:
             start = file.read(len(SIGNATURE))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if start.startswith(FOREIGN):
-        raise InputError(f"{path} is a workbook, an archive or a pickle; save the table as CSV or .npy")
     return start
 
 

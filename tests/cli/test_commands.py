@@ -86,7 +86,8 @@ def test_status_of_several_objectives_and_of_none_yet(study, popas_cli):
 
 def test_the_summary_of_a_run_gives_standard_errors(capsys):
     result = popas.minimize(lambda x: 1.0, [2.0], max_evals=1)
-    result.update(stderr=np.array([0.25]), uncertainty=0.5)
+    result.update(stderr=np.array([0.25]))
+    result.history._answer["uncertainty"] = 0.5
     summary.show(summary.of(result.history, Path("run.h5"), None), result=result)
     assert re.search(r"f = 1 ± 0.5 .*\n +x0 = 2 ± 0.25", capsys.readouterr().out)
 

@@ -9,10 +9,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from popas import Jobs
 from popas.api import minimize
 from popas.cli.study.formulas import StudyFormulas
 from popas.cli.study.keys import KEYS
 from popas.cli.study.values import Builder
+from popas.cluster import sites
 from popas.command import Command
 from popas.problem.errors import InputError
 from popas.problem.formulas import WithFormulas
@@ -123,6 +125,13 @@ class Study:
     def arguments(self, aside: str | None = None) -> dict[str, Any]:
         """For `minimize`."""
         given = {key: self.argument(key) for key in self.table if key not in NO_ARGUMENTS}
+        if "jobs" in self.table:
+            if "workers" in self.table:
+                raise self._builder.error("jobs", "give either workers or a [jobs] table")
+            options = self.options("jobs", inspect.signature(Jobs).parameters)
+            if isinstance(options.get("site"), str):
+                options["site"] = sites.locate(options["site"], self.base)
+            given["workers"] = self._builder.build("jobs", Jobs, options)
         return given | self.declarations | {"simulate": self.simulation(aside), "bank": self.bank}
 
 

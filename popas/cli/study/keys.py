@@ -22,7 +22,7 @@ OWN_WORDS = {
     "callback": '"file.py:function", called after each evaluation with the result so far. Returning True stops gently.',
     "workers": 'A number of local processes, "auto" for as many as fit, or "file.py:executor". Under `mpiexec` or '
     "`srun` the ranks take their place.",
-    "jobs": "A table that makes each evaluation a batch job of its own: `count`, and the options of `popas jobscript`.",
+    "jobs": "A table that makes each evaluation a batch job of its own, with the keys under *jobs*.",
     "jobscript": "A table of options for `popas jobscript`, such as `site`, `account` and `time`. Its flags override them.",
 }
 KEYS = tuple(dict.fromkeys([*OWN_WORDS, *inspect.signature(minimize).parameters]))
