@@ -37,14 +37,19 @@ def report(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The HTML file. Left out: the bank's name, with .html.")
     ] = None,
-    title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
+    title: Annotated[str | None, typer.Option(help="The page's heading. Left out: the study's name.")] = None,
 ) -> None:
     """Write one HTML page with the results and plots, to open or send."""
     bank, study = existing_bank(path), study_at(path)
     output = output or bank.with_suffix(".html")
     check_suffix(output, ".html", ".htm")
     objective = study.fit() if study else None
-    write_html(open_bank(bank), output, title=title or bank.stem, objective=objective)
+    write_html(
+        open_bank(bank),
+        output,
+        title=title or (bank.absolute().parent.name if bank.stem == DEFAULT_STUDY.stem else bank.stem),
+        objective=objective,
+    )
     say(f"Wrote {brief(output)}.")
 
 

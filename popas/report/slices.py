@@ -97,6 +97,7 @@ def plot_slices(
         low, high = min(values.min(), history._f.values[best, 0]), max(values.max(), history._f.values[best, 0])
         if high > low:
             ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+        ax.locator_params(axis="x", nbins=4)
         canvas.variable_axis(ax, "x", history, index)
         entries |= {title: handle for handle, title in zip(*ax.get_legend_handles_labels(), strict=True)}
     figure.supylabel(canvas.objective_name(history), fontsize="medium")

@@ -99,7 +99,11 @@ def read(text, file="out.txt", **source):
         ("n a b\n1 1.0 5\n2 1.0 6 converged\n", {"column": "b", "row": -1}, 6),
         ("n y\n1 3\n2 -4\n-----\nsum -1\n", {"column": "y", "reduce": "rms"}, 12.5**0.5),
         ("  t     tilt  sense   gain\n  s      deg           dB\n1.0  -90.0 LINEAR  8.5\n", {"column": "gain"}, 8.5),
-        (" stresses for set A\n\n 1 1 2.5 _shell_1\n 1 2 3.5 _shell_1\n", {"after": "stresses", "column": 2}, [2.5, 3.5]),
+        (
+            " stresses for set A\n\n 1 1 2.5 _shell_1\n 1 2 3.5 _shell_1\n",
+            {"after": "stresses", "column": 2},
+            [2.5, 3.5],
+        ),
         ("starting\ndrag = 0.3 lift = 0.5\n", {"column": 1}, 0.5),
     ],
 )
