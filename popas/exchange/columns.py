@@ -58,7 +58,7 @@ class Columns:
             with_unit = [self.titles[i] for i in self.free if folded(without_unit(self.titles[i])) == folded(name)]
             column = self.take(with_unit) if len(set(with_unit)) == 1 else None
         if column is None:
-            hint = suggest(name, (self.titles[i] for i in sorted(self.free)))
+            hint = suggest(name, [self.titles[i] for i in sorted(self.free)] or self.titles)
             raise InputError(
                 f"{self.sheet.name} has no column for {what} {name!r}; {hint} (to rename one: --rename COLUMN=NAME)"
             )

@@ -62,7 +62,7 @@ def sheet_of(
             short[index] = len(row)
         row[width:] = [""] * (width - len(row))
     columns = list(zip(*(row for _, row in body), strict=True)) or [()] * width
-    mark = decimal or _decimal_mark(columns, delimiter)
+    mark = decimal or decimal_mark(columns, delimiter)
     return Sheet(
         path,
         [unguard(title) for title in header],
@@ -134,7 +134,7 @@ def _uncommented(row: list[str], delimiter: str) -> list[str]:
 def _is_data(row: list[str], header: list[str]) -> bool:
     """Not a comment, nor the header again where files were joined."""
     comment = row[0].startswith("#") and not any(map(looks_numeric, row[1:] if len(row) == len(header) else ()))
-    rule = row[0].lstrip().startswith(("---", "===")) and not "".join(row).strip("-= +|")
+    rule = row[0].lstrip().startswith(("---", "===", "```")) and not "".join(row).strip("-= +|`")
     return not comment and not rule and row != header
 
 
@@ -147,10 +147,12 @@ def _is_units(row: list[str], rows: list[list[str]]) -> bool:
     over_numbers = [
         word for i, word in words.items() if any(looks_numeric("".join(other[i : i + 1])) for other in rows)
     ]
+    if not words:  # quantities without a dimension
+        return set(cells) - {""} in ({"-"}, {"–"})
     return bool(over_numbers) and ("1" not in cells or all(map(SURE_UNIT.fullmatch, over_numbers)))
 
 
-def _decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> str | None:
+def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> str | None:
     shown: set[str] = set()
     for cells in columns:
         joined = "\n".join(cells)

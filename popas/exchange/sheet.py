@@ -25,7 +25,9 @@ GROUPED = {
 }
 # These have the same byte in nearly all of Windows' code pages.
 COMMON_SIGNS = "°µ±²³·§–—"
-SPELLINGS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+SPELLINGS = str.maketrans("０１２３４５６７８９．－", "0123456789.-") | str.maketrans(
+    {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+)
 
 
 @dataclass
@@ -115,7 +117,7 @@ class Sheet:
                 row,
                 column,
                 f"which may mean {text.replace(',', '.')} or {text[:-4] + text[-3:]}. "
-                "Say which is the decimal mark: --decimal . or --decimal , (decimal= in Python)",
+                "Say which is the decimal mark: --decimal . or --decimal , (decimal= in a study or Python)",
             )
         for mark in marks:
             if (value := _parsed(text, mark)) is not None:

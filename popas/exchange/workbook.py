@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from popas.exchange.delimited import MAX_BYTES, sheet_of
+from popas.exchange.delimited import MAX_BYTES, decimal_mark, sheet_of
 from popas.exchange.sheet import Sheet, folded, without_unit
 from popas.problem.errors import InputError, check_choice
 
@@ -50,7 +50,9 @@ def read_workbook(path: Path, expected: Collection[str], decimal: str | None, na
         fault = f"the sheets {', '.join(best)} could each be meant" if best else "no sheet has a row of titles"
         raise InputError(f'{path}: {fault}; name one with --sheet NAME, or sheet = "NAME"')
     sheet = sheets[best[0]]
-    sheet.unit, sheet.decimal = "row", decimal or "."
+    typed = [[cell for row in pages[best[0]] for cell in row if isinstance(cell, str)]]
+    numeric = any(isinstance(cell, float) and cell % 1 for row in pages[best[0]] for cell in row)
+    sheet.unit, sheet.decimal = "row", decimal or ("." if numeric else decimal_mark(typed, "\t"))
     return sheet
 
 

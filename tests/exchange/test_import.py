@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pytest
 from banks import fill
 
@@ -25,6 +26,7 @@ SAVED = {
     "typeset numbers": 'length,width,f\n1.5,2,0.25\n2.125,−3,"1,230.0"\n4,0.001,#N/A\n'.encode(),
     "a units row": CLEAN.replace("f\n", "f\nmm,1/s,-\n").encode(),
     "a title, units and Windows signs": ("Scan 3 at 20 °C\n" + CLEAN.replace("f\n", "f\nµm,1,[°]\n")).encode("cp1252"),
+    "no dimensions": CLEAN.replace("f\n", "f\n-,-,-\n").encode(),
     "joined files": CLEAN.replace("\n4,", "\nlength,width,f\n4,").encode(),
 }
 
@@ -46,6 +48,34 @@ def assert_clean(history):
 @pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content, bounds):
     assert_clean(imported(tmp_path, content, bounds=bounds))
+
+
+def test_a_workbook_reads_like_its_csv_and_an_ambiguous_sheet_is_asked_for(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes", "by", "hand"])
+    page = book.create_sheet("March")
+    for row in (["Scan"], [], ["length", "width", "f"], ["mm", "µm"], [1.5, 2, 0.25], [2.125, "-3", 1230], [4, 1e-3]):
+        page.append(row)
+    book.save(tmp_path / "t.xlsx")
+    assert_clean(imported(tmp_path, (tmp_path / "t.xlsx").read_bytes(), bounds=BOUNDS))
+    book.copy_worksheet(page).title = "April"
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(popas.InputError, match="the sheets March, April could each be meant"):
+        import_evaluations(tmp_path / "b.h5", tmp_path / "t.xlsx")
+    assert import_evaluations(tmp_path / "b.h5", tmp_path / "t.xlsx", sheet="April").duplicates == 3
+    page["XFD1000000"] = 1
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(popas.InputError, match="1,000,000 rows by 16,384 columns"):
+        import_evaluations(tmp_path / "b.h5", tmp_path / "t.xlsx")
+
+
+def test_optunas_pruned_and_unfinished_trials_are_no_results(tmp_path):
+    trials = "0.25,1.5,2,COMPLETE|-9,1,1,PRUNED|1230,2.125,-3,COMPLETE|,4,0.001,FAIL|,3,,FAIL|,2,2,RUNNING|,,,WAITING"
+    rows = (f"{number},{trial}\n" for number, trial in enumerate(trials.split("|")))
+    (tmp_path / "t.csv").write_text("number,value,params_length,params_width,state\n" + "".join(rows))
+    done = import_evaluations(tmp_path / "b.h5", tmp_path / "t.csv", bounds=BOUNDS, rename={"value": "f"})
+    assert (done.added, done.unfinished) == (3, 4)
+    assert_clean(popas.open_bank(tmp_path / "b.h5"))
 
 
 def test_titles_match_in_any_case_and_order(tmp_path):

@@ -53,6 +53,15 @@ def test_a_huge_value_flattens_neither_the_progress_nor_the_slices(tmp_path):
     np.testing.assert_allclose(f, history.x[history.best, 0] ** 2 + 3 * x**2 - 1, atol=0.05)
 
 
+def test_slices_shade_what_an_output_constraint_forbids(tmp_path):
+    simulate, limit = lambda x: {"f": x[1] ** 2 - x[0], "heat": [x[0], -9]}, popas.OutputConstraint("heat", upper=0.5)
+    history = fill(tmp_path / "a.h5", simulate, 32, constraints=limit, **SQUARE)
+    first, second = report.plot_slices(history, figure=Figure()).axes
+    (shade,) = first.patches
+    edges = shade.get_patch_transform().transform(shade.get_path().vertices)[:, 0]
+    assert (edges.min(), edges.max()) == pytest.approx((0.5, history.x[:, 0].max()), abs=0.02) and not second.patches
+
+
 def test_minima_are_marked_and_runs_end_at_them(searched):
     marked = np.transpose(line(report.plot_minima(searched, ax=axes()), "minimum").get_data())
     assert len(marked) >= 2 and all(np.linalg.norm(np.subtract(CAMEL_MINIMA, x), axis=1).min() < 1e-3 for x in marked)

@@ -194,6 +194,8 @@ class Builder:
     ) -> Any:
         titles = [str(title) for title in (column if isinstance(column, list) else [column])]
         table = read_measurements(self.base / os.path.expanduser(file), titles, decimal, sheet)
+        if not len(table):
+            raise InputError(f"{table.name} has titles, but no row under them")
         columns = Columns(table, {})
         places = [columns.need([title], "the data", title) for title in titles]
         return np.column_stack([table.finite(place) for place in places])
