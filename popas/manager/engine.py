@@ -127,44 +127,44 @@ class Engine:
         fields = {"method": self.method.name, **changes.describe(simulation, banked=bank is not None), "seed": None}
         fields |= {"max_evals": None if max_evals is None else self._budget, "timeout": timeout and float(timeout)}
         fields |= {"aside": True} if getattr(self.method, "aside", False) else setup.declarations(problem)
-        self.ledger = ledger = Recorder(problem, bank, fields, on_change)
+        self.recorder = self.ledger = recorder = Recorder(problem, bank, fields, on_change)
         try:
             self._start(seed, timeout)
         except BaseException:
-            ledger.close(save=False)
+            recorder.close(save=False)
             raise
-        if ledger.bank:
-            weakref.finalize(self, ledger.close)
+        if recorder.bank:
+            weakref.finalize(self, recorder.close)
 
     def _start(self, seed: int | None, timeout: float | None) -> None:
-        context, ledger, history = self.context, self.ledger, self.history
+        context, recorder, history = self.context, self.recorder, self.history
         context.history, context.seed = history, setup.choose_seed(seed, history.launches, self.method.name)
         context.rng, self._seeds = np.random.default_rng([context.seed, len(history)]).spawn(2)
         self._spare_seeds: list[int] = []
-        self._filler_left = FILLER_SHARE * (self._budget - ledger.counted)
+        self._filler_left = FILLER_SHARE * (self._budget - recorder.counted)
         self._found = _gist(history)
         self._saved = SavedSearch(self.method, context, history)
         self._begin_search()
         self._unfinished = []
-        if not ledger.aside:
-            self._unfinished = list(ledger.contents.unfinished.values()) * ledger.continues
-            ledger.contents.unfinished = {}
+        if not recorder.aside:
+            self._unfinished = list(recorder.contents.unfinished.values()) * recorder.continues
+            recorder.contents.unfinished = {}
             self._retry(np.flatnonzero(verdict.hurried(history, timeout) & ~history.excluded & ~verdict.stale(history)))
-        ledger.begin_launch(seed=context.seed)
+        recorder.begin_launch(seed=context.seed)
 
     def _begin_search(self) -> None:
         """On the rows so far, from the saved state if that still holds."""
-        context, ledger, saved = self.context, self.ledger, self.ledger.contents.search
-        context.points = ledger.points
+        context, recorder, saved = self.context, self.recorder, self.recorder.contents.search
+        context.points = recorder.points
         if context.max_evals:  # methods count the rows that they see
-            context.max_evals = max(1, int(self._budget) - ledger.counted + int(ledger.points.visible.sum()))
+            context.max_evals = max(1, int(self._budget) - recorder.counted + int(recorder.points.visible.sum()))
         valid = self._saved.holds(saved)
         context.noise.measured, context.noise.wanted = [tuple(entry) for entry in saved["noise"]] if valid else [], []
         self.search = methods.start(self.method, context, saved["state"] or None if valid else None)
 
-    def _follow_ledger(self) -> None:
+    def _follow_rows(self) -> None:
         """If the rows have been read anew, begin again. What the old search asked for will be rows like any."""
-        if self.context.points is not self.ledger.points:
+        if self.context.points is not self.recorder.points:
             for job in [*self.ready, *self._pending.values(), *self._jobs.values()]:
                 job.requests = []
             self._exhausted = False
@@ -175,20 +175,20 @@ class Engine:
         """Put these rows' points in line, unless they are outside the domain or have a row that counts."""
         history = self.history
         for row in rows[self.problem.locate(history.x[rows])[2]].tolist():
-            key = self.ledger.key(x := history.x[row].copy())
-            if self.ledger.find(key, None) is None and (key, None) not in self._jobs:
+            key = self.recorder.key(x := history.x[row].copy())
+            if self.recorder.find(key, None) is None and (key, None) not in self._jobs:
                 self.ready.append(self._unrequested(x, history._texts["origin"][row], -1, history.seed[row]))
 
     @property
     def history(self) -> History:
-        return self.ledger.history
+        return self.recorder.history
 
     @property
     def done(self) -> bool:
         if self.stop() is None and not self._pending:
             self.prepare(1)
         stop = self.stop()
-        if stop is not None and not self._pending and self.ledger.bank:
+        if stop is not None and not self._pending and self.recorder.bank:
             self.finish(stop)
         return stop is not None
 
@@ -217,13 +217,13 @@ class Engine:
         timing = worker, job.asked if start is None else start, time.time() if end is None else end
         row, points = len(self.history), self.context.points
         try:
-            self.ledger.enter(self.write(number, outputs, timing, os.fspath(folder)))
+            self.recorder.enter(self.write(number, outputs, timing, os.fspath(folder)))
         finally:
             if len(self.history) > row:
                 del self._pending[number]
                 if job.identity is not None:
                     del self._jobs[job.identity]
-                self._follow_ledger()
+                self._follow_rows()
                 for request in job.requests if self.context.points is points else ():
                     self.search.observe(request, row)
         self.keep_fresh()
@@ -231,8 +231,8 @@ class Engine:
     def add(self, x: Any, outputs: Any) -> None:
         now = time.time()
         coded = self.problem.variables.code(x, "x", inside=False)
-        self.ledger.enter(self.ledger.write(coded, outputs, "imported", -1, -1, (0, now, now), ""), foreign=True)
-        self._follow_ledger()
+        self.recorder.enter(self.recorder.write(coded, outputs, "imported", -1, -1, (0, now, now), ""), foreign=True)
+        self._follow_rows()
         self.keep_fresh()
 
     def result(self) -> Result:
@@ -254,23 +254,23 @@ class Engine:
     def give_back(self, number: int) -> None:
         """Take a trial back with no row and no budget. Its point is first in line again."""
         job = self._pending.pop(number)
-        if self.ledger.bank:
-            self.ledger.bank.paused(job.x.tobytes())
+        if self.recorder.bank:
+            self.recorder.bank.paused(job.x.tobytes())
         self.ready.appendleft(job)
 
     def take_up(self) -> None:
         """Put the trials that earlier launches left unfinished first in line, if they suit this problem."""
         for attempt in self._unfinished:
             x = np.array(attempt.x)
-            if self.problem.locate(x[None])[2][0] and self.ledger.find(self.ledger.key(x), attempt.seed) is None:
+            if self.problem.locate(x[None])[2][0] and self.recorder.find(self.recorder.key(x), attempt.seed) is None:
                 self.ready.append(job := self._unrequested(x, attempt.origin, attempt.run, attempt.seed))
-                job.number, self.ledger.contents.unfinished[attempt.id] = attempt.id, attempt
+                job.number, self.recorder.contents.unfinished[attempt.id] = attempt.id, attempt
         self._unfinished = []
 
     def withdraw(self, rows: list[int]) -> None:
         """Exclude failed rows that were the machine's fault, and put their points first in line."""
         history, rows = self.history, [int(row) for row in rows]
-        self.ledger.withdraw(rows)
+        self.recorder.withdraw(rows)
         self._exhausted = False
         jobs = [
             self._unrequested(history.x[row].copy(), history._texts["origin"][row], history.run[row], history.seed[row])
@@ -280,24 +280,24 @@ class Engine:
 
     def _unrequested(self, x: Array, origin: str, run: int, seed: int) -> _Job:
         """A job that the search has not asked for. If it does, its request joins the job."""
-        identity = self.ledger.key(x), None
-        if identity in self._jobs or self.ledger.find(*identity) is not None:
+        identity = self.recorder.key(x), None
+        if identity in self._jobs or self.recorder.find(*identity) is not None:
             return _Job(x, None, [], origin, run, seed)
         return self._jobs.setdefault(identity, _Job(x, identity, [], origin, run, seed))
 
     def blame(self, numbers: list[int]) -> None:
         """Give these pending trials a strike, as if the launch had died: their workers did."""
-        if self.ledger.bank:
-            self.ledger.bank.blame({self._pending[number].x.tobytes() for number in numbers})
+        if self.recorder.bank:
+            self.recorder.bank.blame({self._pending[number].x.tobytes() for number in numbers})
 
     def note_launch(self, *, keep: bool = False, **fields: Any) -> None:
         """Add plain data to this launch's record. With `keep` it stays in the bank even if it brings no row."""
         self.history.launches[-1].update(fields)
-        self.ledger.note("launches", keep=keep)
+        self.recorder.note("launches", keep=keep)
 
     def fails(self, outputs: Any) -> bool:
         """Whether the simulation failed to give what the objective and the constraints need."""
-        return self.ledger.fails(outputs)
+        return self.recorder.fails(outputs)
 
     def answer(self) -> Found | None:
         """The point that the result would name now."""
@@ -305,18 +305,18 @@ class Engine:
 
     def note_answer(self) -> None:
         """Bring `history.best` up to date, where the search chooses it."""
-        if not self.ledger.aside and not self.closed:
+        if not self.recorder.aside and not self.closed:
             results.note_answer(self.problem, self.history, self.context, self.search)
 
     def stop(self) -> Stop | None:
         """Why the search has ended, if it has. Trials may still be out."""
-        ledger, points = self.ledger, self.ledger.points
-        spent = ledger.counted >= self._budget
+        recorder, points = self.recorder, self.recorder.points
+        spent = recorder.counted >= self._budget
         ended = self._exhausted or (self.search.finished and all(job.requests for job in self.ready))
-        if ledger.failures and points.best is None and not ledger.successes:
-            if not self._pending and (spent or ended or ledger.failures >= EARLY_FAILURES):
+        if recorder.failures and points.best is None and not recorder.successes:
+            if not self._pending and (spent or ended or recorder.failures >= EARLY_FAILURES):
                 return Stop.FAILURES
-        elif not ledger.successes and ledger.failures >= 5 * EARLY_FAILURES:
+        elif not recorder.successes and recorder.failures >= 5 * EARLY_FAILURES:
             return Stop.FAILURES  # it worked in an earlier launch, but no longer
         if self._target > -math.inf and (found := self.answer()):
             f = points.f[found.row] if found.f is None else found.f
@@ -325,17 +325,17 @@ class Engine:
         if ended:
             return Stop.COMPLETED
         if spent:
-            return Stop.COMPLETED if ledger.counted == self.method.size else Stop.MAX_EVALS
+            return Stop.COMPLETED if recorder.counted == self.method.size else Stop.MAX_EVALS
         return Stop.INTERRUPTED if self.closed else None
 
     def room(self) -> float:
         """How many more trials may be issued."""
-        ledger = self.ledger
+        recorder = self.recorder
         if self.stop() is not None or (
-            ledger.points.best is None and not ledger.successes and ledger.failures >= EARLY_FAILURES
+            recorder.points.best is None and not recorder.successes and recorder.failures >= EARLY_FAILURES
         ):
             return 0
-        return self._budget - ledger.counted - len(self._pending)
+        return self._budget - recorder.counted - len(self._pending)
 
     def prepare(self, count: int, *, quickly: bool = False) -> None:
         """Have `count` jobs ready if the search can, answering from the bank whatever is in it."""
@@ -355,9 +355,9 @@ class Engine:
     def _admit(self, request: Request) -> bool:
         """Whether the request needs an evaluation of its own."""
         x = self._point(request)
-        identity = None if request.replicate else (self.ledger.key(x), request.seed)
+        identity = None if request.replicate else (self.recorder.key(x), request.seed)
         if identity is not None:
-            row = self.ledger.find(*identity)
+            row = self.recorder.find(*identity)
             if row is not None:
                 self.search.observe(request, row)
                 return False
@@ -384,7 +384,7 @@ class Engine:
         if not self._spare_seeds:
             self._spare_seeds = self._seeds.integers(SEED_LIMIT, size=256).tolist()
         job.seed, job.asked = self._spare_seeds.pop() if job.seed is None else int(job.seed), time.time()
-        job.number = number = self.ledger.begin(job.x, job.seed, job.origin, job.run, job.number)
+        job.number = number = self.recorder.begin(job.x, job.seed, job.origin, job.run, job.number)
         self._pending[number] = job
         return Trial(number, self.problem.variables.present(job.x), job.seed)
 
@@ -393,45 +393,47 @@ class Engine:
         job = self._pending[number]
         if job.entry is None:
             assert job.seed is not None
-            job.entry = self.ledger.write(job.x, outputs, job.origin, job.run, job.seed, timing, folder, number)
+            job.entry = self.recorder.write(job.x, outputs, job.origin, job.run, job.seed, timing, folder, number)
         return job.entry
 
     def strikes(self, number: int) -> int:
         """How many launches died while this trial's point was running."""
-        strikes = self.ledger.contents.strikes
+        strikes = self.recorder.contents.strikes
         return strikes.get(self._pending[number].x.tobytes(), 0) if strikes else 0
 
     def keep_fresh(self) -> None:
         """Journal the search's state, and take a snapshot, if they are due."""
-        bank = self.ledger.bank
+        bank = self.recorder.bank
         if bank and ((began := time.monotonic()) >= self._state_due or (bank.crowded and bank.snapshot_due)):
             self._save_search()
             self.note_answer()
-            self.ledger.note("search", "minima", "answer")
+            self.recorder.note("search", "minima", "answer")
             self._state_due = time.monotonic() + STATE_PATIENCE * (time.monotonic() - began)
             bank.refresh()
 
     def _save_search(self) -> None:
-        if not self.ledger.aside:
+        if not self.recorder.aside:
             self.history.minima = [int(found.row) for found in results.ranked_minima(self.search, self.context)]
-            if self.ledger.bank:
-                self.ledger.contents.search = self._saved.of(self.search)
+            if self.recorder.bank:
+                self.recorder.contents.search = self._saved.of(self.search)
 
     def result_for(self, stop: Stop) -> Result:
         """The result if the search ended now, for this reason."""
-        if self._final is not None and self._final.status == stop and self._final.nfev == self.ledger.counted:
+        if self._final is not None and self._final.status == stop and self._final.nfev == self.recorder.counted:
             return Result(self._final)
         self._save_search()
-        result, answer = results.build(self.problem, self.history, self.context, self.search, stop, self.ledger.counted)
+        result, answer = results.build(
+            self.problem, self.history, self.context, self.search, stop, self.recorder.counted
+        )
         if stop is Stop.FAILURES:
-            result.update(success=False, message=f"{result.message} The first error:\n{self.ledger.first_error}")
-        if not self.ledger.aside:
+            result.update(success=False, message=f"{result.message} The first error:\n{self.recorder.first_error}")
+        if not self.recorder.aside:
             self.history._answer = vars(answer) if answer else None
         return result
 
     def raise_failures(self) -> None:
         raise SimulationError(
-            f"all {self.ledger.failures} evaluations failed. The first error:\n{self.ledger.first_error}"
+            f"all {self.recorder.failures} evaluations failed. The first error:\n{self.recorder.first_error}"
         )
 
     def finish(self, stop: Stop) -> None:
@@ -442,8 +444,8 @@ class Engine:
                 self.history.launches[-1].update(end=time.time(), stop=stop.name.lower())
                 changes.note_working_state(self.history.launches[-1], self._simulation)
                 self._final = self.result_for(stop)
-                if self.ledger.bank and _gist(self.history) != self._found:
-                    self.ledger.bank.keep()
+                if self.recorder.bank and _gist(self.history) != self._found:
+                    self.recorder.bank.keep()
             finally:
-                self.ledger.close()
+                self.recorder.close()
                 self.search.close()

@@ -136,7 +136,7 @@ def test_after_a_failed_sync_the_rows_are_written_afresh(bank, monkeypatch):
         monkeypatch.setattr(os, "fsync", fail_once)
         first, second = optimizer.ask(2)
         optimizer.tell(first, 1.0)
-        until(lambda: optimizer._ledger.bank._rewrite)
+        until(lambda: optimizer._engine.recorder.bank._rewrite)
         optimizer.tell(second, 2.0)
         with h5py.File(bank) as file:
             assert failed and len(file["x"]) >= 11

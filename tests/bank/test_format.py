@@ -105,7 +105,7 @@ def test_a_snapshot_written_straight_to_disk_fits_the_room_checked_for_it(tmp_pa
     optimizer = popas.Optimizer(**SAMPLE, objective=lambda x, outputs: 1.0)
     for trial in optimizer.ask(rows):
         optimizer.tell(trial, outputs)
-    contents, small, large = optimizer._ledger.contents, tmp_path / "small.h5", tmp_path / "large.h5"
+    contents, small, large = optimizer._engine.recorder.contents, tmp_path / "small.h5", tmp_path / "large.h5"
     snapshot.write(small, contents)
     monkeypatch.setattr(snapshot, "IN_MEMORY", 0)
     snapshot.write(large, contents)
