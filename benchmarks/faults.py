@@ -14,6 +14,7 @@ import logging
 import multiprocessing
 import os
 import random
+import re
 import resource
 import shutil
 import signal
@@ -28,8 +29,12 @@ import numpy as np
 import psutil
 
 import popas
-from popas.bank import snapshot, writer
+from popas.bank import snapshot, store, verdict, writer
 
+# The file of large outputs is begun after this many bytes, so that small banks have one too.
+HELD_BYTES, FIELD = 2**17, np.arange(1000.0)
+# A series has at most this many kills, so that its bank stays quick to check.
+SERIES = 50
 N, WORKERS, ENDLESS = 3, 3, 10**7
 HANG, ORPHAN = 60.0, 10.0
 # A snapshot is one write, which the system may cut anywhere; the campaign cuts it into pieces of this many bytes.
@@ -56,17 +61,22 @@ def table(path, width):
     return np.frombuffer(data[: len(data) // (8 * width) * 8 * width]).reshape(-1, width)
 
 
-def simulate(x, program):
+def simulate(x):
     append("calls", x)
-    if program:
+    if os.environ["FAULTS_PROGRAM"]:
         subprocess.run(["sleep", "0.05"], check=True)
-    return float(np.sum(x * x - np.cos(9 * x)))
+    else:
+        time.sleep(0.002)
+    f = float(np.sum(x * x - np.cos(9 * x)))
+    return {"f": f, "field": f + FIELD} if os.environ["FAULTS_LARGE"] else f
 
 
-def job(budget, workers=None, program=False, method="sample", bank="run.h5", isolate=None):
+def job(budget, workers=None, program=False, large=False, method="sample", bank="run.h5", isolate=None):
     writer.SNAPSHOT_INTERVAL, writer.SNAPSHOT_PATIENCE = 0.05, 3.0  # so that many kills hit a snapshot
+    store.HELD_BYTES = writer.HELD_BYTES = HELD_BYTES
+    os.environ.update(FAULTS_PROGRAM="1" * program, FAULTS_LARGE="1" * large)
     popas.minimize(
-        functools.partial(simulate, program=program),
+        simulate,
         bounds=[(-1, 1)] * N,
         method=method,
         bank=bank,
@@ -81,7 +91,7 @@ def job(budget, workers=None, program=False, method="sample", bank="run.h5", iso
 def until(condition, seconds):
     deadline = time.monotonic() + seconds
     while not (met := condition()) and time.monotonic() < deadline:
-        time.sleep(0.005)
+        time.sleep(0.02)
     return bool(met)
 
 
@@ -92,7 +102,8 @@ class Study:
         self.folder, self.options = Path(folder).resolve(), options
         self.folder.mkdir(parents=True, exist_ok=True)
         self.bank = self.folder / options.get("bank", "run.h5")
-        self.rows, self.counts, self.process = np.empty((0, N + 1)), Counter(), None
+        self.rows = self.counted = np.empty((0, N + 1))
+        self.counts, self.process = Counter(), None
         popas.Optimizer(bounds=[(0, 1)], method=options.get("method", "sample")).ask()  # import once, before the forks
 
     def fork(self, budget, prepare=lambda: None):
@@ -152,17 +163,25 @@ class Study:
         if self.bank.exists():
             history = popas.open_bank(self.bank)
             rows = np.c_[history.x, history.f]
+            self.counts["bad resumes"] += bool(verdict.stale(history).any())
+            if "field" in history.outputs:
+                good = history.status == "ok"
+                self.counts["lost"] += (
+                    (history.outputs["field"][good] != history.f[good, None] + FIELD).any(axis=1).sum()
+                )
         kept = [row.tobytes() for row in rows]
         moved = sum(row.tobytes() != now for row, now in itertools.zip_longest(self.rows, kept[: len(self.rows)]))
         self.counts["lost"] += max(moved, len(witness - set(kept)))
-        self.rows = rows
+        self.rows, self.counted = rows, rows[~history.excluded] if len(rows) else rows
 
     def finish(self, more=20):
-        """Resume to a budget, which must be met exactly, with no point twice and the bank as the only file."""
-        budget = len(self.rows) + more
+        """Resume to a budget, which must be met exactly, with no point twice and no file left but the bank's."""
+        budget = len(self.counted) + more
         self.fork(budget)
-        sound = self.wait() == 0 and len(self.rows) == len(np.unique(self.rows[:, :N], axis=0)) == budget
-        self.counts["bad resumes"] += not (sound and list(self.bank.parent.glob("run.h5*")) == [self.bank])
+        sound = self.wait() == 0 and len(self.counted) == len(np.unique(self.counted[:, :N], axis=0)) == budget
+        self.counts["bad resumes"] += not (
+            sound and {file.suffix for file in self.bank.parent.glob("run.h5*")} <= {".h5", ".outputs"}
+        )
         self.counts["rows"] = len(self.rows)
         calls = Counter(x.tobytes() for x in table(self.folder / "calls", N))
         self.counts["unrecorded calls"] = (calls - Counter(x.tobytes() for x in self.rows[:, :N])).total()
@@ -191,9 +210,9 @@ def choose(study, victim):
     return random.sample(found, min(1, len(found)))
 
 
-def kills(folder, victim, count, method="sample", earlier=3000):
+def kills(folder, victim, count, method="sample", earlier=200, large=False):
     under_mpi, program, survives = VICTIMS[victim]
-    study = Study(folder, workers=WORKERS)
+    study = Study(folder, workers=WORKERS, large=large)
     study.fork(earlier)
     study.wait()
     study.options.update(program=program, method=method)
@@ -240,9 +259,9 @@ def die_at(step):
         setattr(os, name, fatal(getattr(os, name)))
 
 
-def snapshot_kills(folder, earlier=2000):
+def snapshot_kills(folder, earlier=500, large=False):
     """A launch adds two rows to a bank, and dies one step later each time, until one gets through."""
-    study = Study(folder)
+    study = Study(folder, large=large)
     study.fork(earlier)
     study.wait()
     for step in itertools.count(1):
@@ -294,26 +313,39 @@ def torn_journals(folder, count):
     return study.finish()
 
 
+def in_series(folder, count, **options):
+    sizes = [min(SERIES, count - first) for first in range(0, count, SERIES)]
+    return sum(
+        (kills(Path(folder, str(number)), count=size, **options) for number, size in enumerate(sizes)), Counter()
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small-disk", type=Path, help="an empty folder on a file system of a few MB, to fill")
+    parser.add_argument("--only", default="", help="a pattern for the titles of the series to run")
     parser.add_argument("--job", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
         return job(options.job, program=True, isolate=True)
     random.seed(0)
     campaign = {
-        f"SIGKILL: {victim}": functools.partial(kills, victim=victim, count=count)
-        for victim, count in zip(VICTIMS, (40, 40, 30, 30, 10, 10, 20), strict=True)
+        f"SIGKILL: {victim}": functools.partial(in_series, victim=victim, count=count)
+        for victim, count in zip(VICTIMS, (300, 200, 50, 100, 10, 10, 30), strict=True)
     }
-    campaign["SIGKILL: every process, APOSMM"] = lambda folder: kills(folder, "every process", 20, "aposmm")
+    everything = functools.partial(in_series, victim="every process", count=150)
+    campaign["SIGKILL: every process, APOSMM"] = functools.partial(everything, method="aposmm")
+    campaign["SIGKILL: every process, large outputs"] = functools.partial(everything, large=True)
     campaign["SIGKILL before each write of a snapshot"] = snapshot_kills
+    campaign["The same, with large outputs"] = functools.partial(snapshot_kills, large=True)
     campaign["Full disk"] = lambda folder: full_disks(folder, 20, options.small_disk)
     campaign["Torn journal"] = lambda folder: torn_journals(folder, 20)
     columns = ["faults", "rows", "lost", "hangs", "orphans", "bad resumes", "unrecorded calls"]
     print("| Fault |", " | ".join(map(str.capitalize, columns)), "|\n" + "|---" * 8 + "|")
     wrong = 0
     for title, run in campaign.items():
+        if not re.search(options.only, title):
+            continue
         with tempfile.TemporaryDirectory() as folder:
             counts = run(folder)
         print(f"| {title} |", " | ".join(f"{counts[column]:,}" for column in columns), "|", flush=True)

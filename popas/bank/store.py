@@ -57,10 +57,6 @@ class OutputStore:
         return OutputStore.of, (self.layout, self.vectors(np.arange(len(self))))
 
     @property
-    def values(self) -> Array:
-        return self.vectors(np.arange(len(self)))
-
-    @property
     def bulky(self) -> bool:
         """Whether the large outputs are too many to be handled in one piece."""
         return 8 * self.large.size * len(self) > HELD_BYTES or (bool(self.places) and isinstance(self.places[0], tuple))

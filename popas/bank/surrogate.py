@@ -135,9 +135,6 @@ def fit(history: Evaluations, kind: str, *, output: str | None = None) -> Surrog
     return Surrogate(kind, variables, x[finite], y[finite])
 
 
-Model = Surrogate
-
-
 def _logged(variables: Variables) -> Array:
     return np.array([isinstance(kind, Real) and kind.log for kind in variables.kinds])
 

@@ -28,7 +28,7 @@ def describe(simulation: Any, *, banked: bool) -> Record:
 def _fingerprint(simulation: Any) -> dict[str, str]:
     if not isinstance(simulation, Command):
         return {"the kind of simulation": "function", **fingerprint.of_function(simulation)}
-    parts: dict[str, str] = getattr(simulation, "fingerprint", dict)()
+    parts = simulation.fingerprint()
     return {
         "the kind of simulation": "program",
         "the list of inputs": fingerprint.of_source(ascii(sorted(parts))),

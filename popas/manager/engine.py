@@ -157,7 +157,7 @@ class Engine:
         context, recorder, saved = self.context, self.recorder, self.recorder.contents.search
         context.points = recorder.points
         if context.max_evals:  # methods count the rows that they see
-            context.max_evals = max(1, int(self._budget) - recorder.counted + int(recorder.points.visible.sum()))
+            context.max_evals = max(1, int(self._budget) - recorder.counted + recorder.points.spent)
         valid = self._saved.holds(saved)
         context.noise.measured, context.noise.wanted = [tuple(entry) for entry in saved["noise"]] if valid else [], []
         self.search = methods.start(self.method, context, saved["state"] or None if valid else None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from popas.bank.history import History
 from popas.bank.row import storable
+from popas.bank.store import OutputStore
 from popas.problem.arrays import Array
 from popas.problem.errors import Failure, InputError
 from popas.problem.outputs import SCALAR, Layout, Parsed, parse
@@ -167,11 +168,13 @@ class Intake:
     def _dismiss(self, known: Layout, layout: Layout) -> None:
         """Rows whose outputs have no place in the new layout fail, and keep their numbers in the reason."""
         history = self._history
-        lost, index = known.only(dict(set(known.shapes) - set(layout.shapes)))
+        lost, index = known.only(dict(set(known.shapes) - set(layout.shapes if known.named else ())))
         for row in range(len(history)) if lost.size else ():
             if np.isfinite(values := history._outputs.vectors([row])[0, index]).any():
                 history._numbers.values["status"][row] = 1
                 history._texts["reason"][row] = storable(f"expected {layout}, got {known}: {values.tolist()}")
+        if not known.named:
+            history._outputs = OutputStore(None, len(history))
 
     def _is_another(self, parsed: Parsed, known: Layout) -> bool:
         """Whether a launch's first outputs, which differ from the bank's, are those of another simulation."""

@@ -164,7 +164,7 @@ class Recorder:
         """Exclude failed rows in the middle of a launch."""
         history = self.history
         self._exclude(rows)
-        self.points.visible[rows] = False
+        self.points.hide(rows)
         self.counted -= len(rows)
         self.failures -= int((history.launch[rows] == self.launch).sum())
         self._seeded_rows = None
@@ -270,10 +270,7 @@ class Recorder:
         if len(rows := np.flatnonzero(self.history.status[:-1] == "ok")) and points.c.shape[1]:
             violation, new = points.violation.copy(), self.problem.violation(points.c[rows])
             violation[rows] = np.where(np.isfinite(violation[rows]), new, np.inf)
-            points.violation[:] = violation
-            if points.best is not None:
-                points.best = int(np.lexsort((points.f, violation))[0])
-                points._best_rank = points.rank(points.best)
+            points.revise(violation)
             self._store_violation(rows, new)
 
     def _store_violation(self, rows: Any, violation: Array) -> None:

@@ -217,8 +217,10 @@ def _judge(
         result.message = f"No feasible point was found; the least violation is {result.maxcv:.3g}. {result.message}"
     elif stop is Stop.TARGET or converged:
         result.success = bool(stop is Stop.TARGET or (search.succeeded and stop is not Stop.OUTAGE))
+        if not result.success and stop in (Stop.MAX_EVALS, Stop.MAX_TIME):
+            result.message += " The best point is not a verified minimum."
     else:
-        result.message += " The best point is not among the converged minima; a local search from it may gain more."
+        result.message += " The best point is not a verified minimum; a local search from it may gain more."
     if isinstance(problem.objectives[0], OfResiduals) and problem.form.kind not in ("scalar", "several"):
         result.residuals = context.points.y[found.row].copy()
     described = sensitivity.describe(problem, context, search, found, result.history.x[found.row])

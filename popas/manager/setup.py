@@ -8,9 +8,11 @@ import numpy as np
 
 from popas.methods.points import Points
 from popas.methods.protocol import Context, Noise
+from popas.problem.constraints import OutputConstraint
 from popas.problem.errors import InputError, check_choice, check_count, check_positive
 from popas.problem.problem import Problem
 
+# A launch's record leaves out limits and matrices of more numbers than this.
 LISTED_LIMITS = 1000
 
 
@@ -46,8 +48,21 @@ def declarations(problem: Problem) -> dict[str, Any]:
         {"name": each.name, "lower": _limit(each.lower), "upper": _limit(each.upper), "tolerance": each.tolerance}
         for each in problem.constraints
     ]
-    fields = {"formulas": problem.formulas.texts if problem.formulas else {}, "constraints": constraints}
+    fields: dict[str, Any] = {
+        "formulas": problem.formulas.texts if problem.formulas else {},
+        "constraints": constraints,
+    }
+    listed = enumerate(problem.listed_constraints)
+    fields["known"] = [_known(number, each) for number, each in listed if not isinstance(each, OutputConstraint)]
     return json.loads(json.dumps(fields | {"cheap": problem.cheap_limits}, default=float))
+
+
+def _known(number: int, constraint: Any) -> dict[str, Any]:
+    lower, upper = map(_limit, getattr(constraint, "limits", (constraint.lb, constraint.ub)))
+    matrix = getattr(constraint, "A", None)
+    listed = np.atleast_2d(matrix).tolist() if isinstance(matrix, np.ndarray) and matrix.size <= LISTED_LIMITS else None
+    name = getattr(constraint, "name", f"{type(constraint).__name__} {number}")
+    return {"name": name, "lower": lower, "upper": upper, "matrix": listed}
 
 
 def _limit(limit: Any) -> Any:

@@ -29,6 +29,8 @@ LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getuser
 DEPTH, ENTRIES = 12, 40
 # Of a longer sequence or array, this many evenly spaced items are hashed.
 ITEMS, NUMBERS = 10**4, 10**7
+# After this many values in all, containers count by their length alone.
+VALUES = 10**5
 JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
 
 
@@ -60,7 +62,8 @@ class _Walk:
         self.parts: dict[str, str] = {}
         self._package = _package(root)
         #: What has been visited, kept alive so that its id stays its own.
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, tuple[Any, str]] = {}
+        self._left = VALUES
         #: The attribute names in the code so far; and the modules, classes and objects whose members they may be.
         self._names = {"__call__"}
         self._owners: list[tuple[str, Any, int, set[str]]] = []
@@ -78,16 +81,21 @@ class _Walk:
         if depth > DEPTH:
             return
         if isinstance(value, dict) and len(value) <= ENTRIES:
-            for key, each in list(value.items()):
-                self._visit(f"{label}[{self._plain(label, key, depth)}]", each, depth + 1)
+            if self._first_visit(label, value):
+                for key, each in list(value.items()):
+                    self._visit(f"{label}[{self._plain(label, key, depth)}]", each, depth + 1)
             value = list(value)
-        if isinstance(value, list | set) and not value:
-            return  # something to be filled, such as a log or a cache
-        if (plain := self._plain(label, value, depth)) is not None:
-            self._add(f"the value of {label}", _hash(plain))
+        self._add(f"the value of {label}", _hash(self._plain(label, value, depth)))
 
-    def _plain(self, label: str, value: Any, depth: int) -> str | None:
-        """Data as text. Anything else is followed, and gives None."""
+    def _first_visit(self, label: str, value: Any) -> bool:
+        if id(value) in self._seen:
+            return False
+        self._seen[id(value)] = value, label
+        return True
+
+    def _plain(self, label: str, value: Any, depth: int) -> str:
+        """Data as text. Anything else is followed, and gives the name under which it was first met."""
+        self._left -= 1
         if isinstance(value, os.PathLike | str):
             return _text(os.fsdecode(value))
         if isinstance(value, np.generic):
@@ -103,26 +111,25 @@ class _Walk:
             return f"{value.shape}{_hash(some.tobytes()) if some.dtype != object else self._plain(label, list(some), depth)}"
         if isinstance(value, list | tuple | set | frozenset | dict):
             items = list(value.items() if isinstance(value, dict) else value)[:: 1 + len(value) // ITEMS]
-            texts = [str(self._plain(label, item, depth + 1)) for item in items] if depth < DEPTH else []
+            texts = [self._plain(label, item, depth + 1) for item in items] if depth < DEPTH and self._left > 0 else []
             return _hash([len(value), *(sorted(texts) if isinstance(value, set | frozenset) else texts)])
-        if id(value) not in self._seen:
-            self._seen[id(value)] = value
+        if self._first_visit(label, value):
             with contextlib.suppress(Exception):  # an object that resists being looked at stays unseen
                 self._follow(label, value, depth + 1)
-        return None
+        return "a module" if isinstance(value, types.ModuleType) else self._seen[id(value)][1]
 
     def _follow(self, label: str, value: Any, depth: int) -> None:
         if isinstance(value, types.FunctionType):
             self._function(label, value, depth)
         elif isinstance(value, functools.partial):
-            self._visit(label, value.func, depth)
+            self._plain(label, value.func, depth)
             for name, each in [*enumerate(value.args, 1), *value.keywords.items()]:
                 self._visit(f"the argument {name}", each, depth)
         elif isinstance(value, types.MethodType):
-            self._visit(label, value.__func__, depth)
+            self._plain(label, value.__func__, depth)
             self._visit(type(value.__self__).__name__, value.__self__, depth)
         elif isinstance(value, staticmethod | classmethod | property | functools.cached_property):
-            self._visit(label, getattr(value, "__func__", None) or getattr(value, "fget", None) or value.func, depth)  # type: ignore[union-attr]
+            self._plain(label, getattr(value, "__func__", None) or getattr(value, "fget", None) or value.func, depth)  # type: ignore[union-attr]
         elif type(value).__module__.startswith("popas.") and hasattr(value, "fingerprint"):
             self._add(f"the command {label}", _hash(sorted(value.fingerprint().items())))
         elif isinstance(value, types.ModuleType | type):
@@ -131,7 +138,7 @@ class _Walk:
         elif self._is_users(type(value)) or type(value).__name__ in ("SimpleNamespace", "Namespace"):
             self._owners.append((type(value).__name__ if depth == 1 else label, value, depth, set()))
         elif inner := next(filter(None, (getattr(value, key, None) for key in ("__wrapped__", "pyfunc"))), None):
-            self._visit(label, inner, depth)
+            self._plain(label, inner, depth)
         elif callable(value):
             self._add(f"the code of {label}", "/".join([_hash(getattr(value, "__name__", type(value).__name__))] * 2))
 
@@ -144,11 +151,11 @@ class _Walk:
         if not self._is_users(sys.modules.get(function.__globals__.get("__name__", "")), code.co_filename):
             self._add(f"the code of {label}", "/".join([_hash(code.co_name)] * 2))
             for each in filter(callable, referred.values()):  # a library's decorator
-                self._visit(label, each, depth)
+                self._plain(label, each, depth)
             return
         uses: list[tuple[str, Any]] = []
         self._add(f"the code of {label}", f"{_hash(_instructions(code, uses))}/{_hash(_source(function))}")
-        self._names |= {name for _, name in uses}
+        self._names |= {name for verb, name in uses if "GLOBAL" not in verb}
         for verb, name in uses:
             if verb in ("LOAD_GLOBAL", "LOAD_NAME") and name in function.__globals__:
                 referred[name] = function.__globals__[name]

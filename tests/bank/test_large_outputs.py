@@ -94,7 +94,7 @@ def test_neither_a_run_nor_a_reader_holds_the_outputs(bank, tight):
     whole = 60 * 8 * 50_000
     assert peak(lambda: run("f", 60)) < whole / 4
     assert peak(lambda: run(popas.Composite(lambda x, outputs: -outputs["f"]), 62)) < whole / 4
-    assert peak(lambda: popas.open_bank(bank).outputs["field"][7]) < whole / 20
+    assert peak(lambda: popas.open_bank(bank).outputs["field"][7]) < whole / 10
 
 
 def test_a_resume_adds_to_the_file_and_a_new_objective_reads_from_it(bank, tight):

@@ -127,7 +127,7 @@ def test_a_better_point_that_has_not_converged_is_no_success():
     assert optimizer.result().success
     optimizer.add([-0.9], -1.0)
     result = optimizer.result()
-    assert result.fun == -1 and not result.success and "not among the converged" in result.message
+    assert result.fun == -1 and not result.success and "not a verified minimum" in result.message
 
 
 def test_cheap_variables_are_fitted_anew_to_other_data(bank):
