@@ -1,8 +1,10 @@
 """The lines of text around a table of numbers: its headings, units, rules and titles."""
 
+import csv
 import difflib
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from popas.command.numerals import cells
@@ -31,7 +33,10 @@ def splits(text: str) -> Iterator[list[str]]:
         each.strip() for each in (COMMENT.sub("", text, 1) if COMMENT.match(text) else text, text)
     ):
         for delimiter in "|;\t,":
-            if delimiter in line:
+            if delimiter in line and line.startswith('"'):
+                with suppress(csv.Error):
+                    yield next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            elif delimiter in line:
                 parts = re.split(rf"[{delimiter}](?![^()\[\]]*[)\]])", line.strip("|").rstrip(delimiter))
                 yield [part.strip().strip("\"'") for part in parts]
         yield re.split(r"\s{2,}", line)
@@ -72,7 +77,8 @@ def heading_lines(above: Sequence[Line], width: int) -> list[Line]:
         if _is_filler(line.text):
             continue
         units = not found and re.match(r" {4}|\W*[(\[]", line.text)
-        if not (units or COLUMNS.search(line.text) or fields(line.text, width)):
+        repeated = any(line.text.split() == below.text.split() for below in found)
+        if repeated or not (units or COLUMNS.search(line.text) or fields(line.text, width)):
             break
         found.insert(0, line)
     return found
@@ -85,10 +91,11 @@ def _is_filler(text: str) -> bool:
 def bare_headings(lines: Sequence[Line]) -> list[Line]:
     """Among lines that head no rows, those that are headings all the same: underlined, or single words in columns."""
     ruled = {line.number - 1 for line in lines if RULE.fullmatch(line.text)}
-    return [line for line in lines if is_heading(line.text) and (line.number in ruled or _only_columns(line.text))]
+    return [line for line in lines if is_heading(line.text) and (line.number in ruled or only_columns(line.text))]
 
 
-def _only_columns(text: str) -> bool:
+def only_columns(text: str) -> bool:
+    """Whether a line is single words, set out in columns."""
     parts = re.split(r"\s*[,;|\t]\s*|\s{2,}", COMMENT.sub("", text, 1).strip())
     return not any(re.search(r" |[.:!]$", UNIT.sub("", part)) for part in parts)
 

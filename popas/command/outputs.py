@@ -16,7 +16,8 @@ import numpy as np
 
 from popas.bank.datasets import read_datasets
 from popas.command.numerals import check_size
-from popas.command.scanners import MAX_TEXT, LastLine, Matches, OneTable, Reading, Scanner, WholeFile, select
+from popas.command.scanners import MAX_TEXT, LastLine, Matches, Reading, Scanner, WholeFile
+from popas.command.selection import OneTable, select
 from popas.problem import values
 from popas.problem.errors import Failure, InputError, check_choice, suggest
 from popas.problem.expressions import REDUCTIONS
@@ -97,7 +98,8 @@ class Source:
         if self.pattern:  # the largest of the last match alone would pass for the largest of all
             return Matches(self.pattern, self.all or (self.row, self.reduce) != (None, None))
         if self.after or (self.column, self.row, self.reduce) != (None, None, None):
-            return OneTable(self.after, self.column, self.row, printed=self.file == STDOUT)
+            last_line = self.file == STDOUT and self.row is None and self.reduce is None
+            return OneTable(self.after, self.column, self.row, last_line=last_line)
         return LastLine() if self.file == STDOUT else WholeFile()
 
     def read(self, folder: Path, scanned: "Scan | None") -> Reading:

@@ -17,11 +17,15 @@ MAX_ABOVE = 60
 # What stands in a row for a number that the program did not have.
 GAP = re.compile(r"|[-?*]+|n/?a|none|null|failed|diverged|error|.*\*\*.*", re.IGNORECASE)
 UNFINISHED = re.compile(r"\b(?:not converged|no convergence|diverged|failed)\b", re.IGNORECASE)
-# A line of words and numbers that sums a table up, or gives single values.
-NO_ROW = re.compile(r"^\W*(?:totals?|sum|mean|average|max(?:imum)?|min(?:imum)?|rms|elapsed)\b|=|:\s", re.IGNORECASE)
+# A line of words and numbers that sums a table up; and one that does so, or gives single values.
+FOOTER = re.compile(r"^\W*(?:totals?|sum|mean|average|max(?:imum)?|min(?:imum)?|rms|elapsed)\b", re.IGNORECASE)
+NO_ROW = re.compile(rf"{FOOTER.pattern}|=|:\s", re.IGNORECASE)
+# A mark beside a row, as on the best so far.
+POINTER = re.compile(r"^\s*(?:-?>+|[*+→])\s+(?=[-+.\d])")
 WORD_FIRST = re.compile(r"\s*(?!nan|inf|n/?a\b|none|null)[^\W\d]", re.IGNORECASE)
 STARS = re.compile(r"[\s*]+")
-DECIMAL_COMMA = re.compile(r"(?=.*\d,\d)(?=.*(?:;|\d[ \t]+[-+]?\d))[^.()\[\]]*")
+# Commas inside numbers, where something else parts them.
+INNER_COMMA = re.compile(r"(?=.*(?:;|\d[ \t]+[-+]?\d))(?:(?=.*\d,\d)[^.()\[\]]*|[^()]*(?<![\d.])\d{1,3},\d{3}\b.*)")
 DIGITS = re.compile(r"[-+]?\d*(\.\d*)?([eEdD][-+]?\d*)?")
 
 
@@ -48,8 +52,10 @@ class Table:
             self.spoil(f"{line}, has {len(row)} entries, but the rows above it have {self.width}")
         elif len(self.values) >= MAX_CELLS or len(self.damaged) > MAX_DAMAGED:
             self.spoil(f"the table at line {self.first.number} is larger than the limit of {MAX_CELLS:,} numbers")
-        elif "," in line.text and DECIMAL_COMMA.fullmatch(line.text):
-            self.spoil(f"{line}, seems to have decimal commas; run the program with LC_ALL=C in env")
+        elif "," in line.text and INNER_COMMA.fullmatch(line.text):
+            self.spoil(
+                f"{line}, seems to have decimal commas or grouped thousands; run the program with LC_ALL=C in env"
+            )
         else:
             for column, cell in enumerate(row):
                 if isinstance(cell, str) and not self.words[column]:
@@ -94,6 +100,7 @@ class TableFinder:
         self.marker: Line | None = None
         self._new_page = False
         self._under_rule: Line | None = None
+        self._headings_seen: set[tuple[str, ...]] = set()
 
     def line(self, text: str) -> None:
         self._count += 1
@@ -116,8 +123,7 @@ class TableFinder:
             if last.number == self._count and self._cut_off(table, last):
                 table.spoil(f"the last {last}, is cut off")
         self._close()
-        for line in headings.bare_headings(self.text):
-            self._empty(line)
+        self._note_empty(self.text)
 
     def _cut_off(self, table: Table, last: Line) -> bool:
         if self.text:
@@ -138,6 +144,8 @@ class TableFinder:
             if not overflow:
                 return False
         row = cells(text)
+        if next_row and table and len(row) > table.width:
+            row = cells(text := POINTER.sub("", text))
         words = [cell for cell in row if isinstance(cell, str)]
         if not row:
             return False
@@ -146,14 +154,16 @@ class TableFinder:
                 row, words = (row[: table.width], []) if isinstance(row[table.width], str) else (row, [])  # a remark
             elif not isinstance(row[0], str) and UNFINISHED.search(text):
                 table.spoil(f"{line}, is a row without its numbers")
-            elif len(row) == table.width and 2 * len(words) < len(row):
-                words = []
+            elif len(row) == table.width and 2 * len(words) < len(row):  # a row with a word in it, or a footer
+                words = [] if table.goes_on(row) or COLUMNS.search(text) else words
         if not all(GAP.fullmatch(word) or NUMERIC_START.match(word) for word in words):
             if self._begin_labelled(line):
                 return True
-            if len(row) < 4 or words != row[-1:]:
+            count = next(i for i, cell in enumerate(row) if isinstance(cell, str))
+            headed = count > 1 and any(headings.headings(headings.heading_lines(self.text, count), count, text))
+            if words != row[count:] or len(words) > (2 if headed else count > 2):
                 return False
-            row, words = row[:-1], []  # a flag or a name after the numbers
+            row, words = row[:count], []  # a flag or a remark after the numbers
         if len(words) == len(row) and not (next_row and all(GAP.fullmatch(w) or DIGITS.fullmatch(w) for w in words)):
             return self._begin_labelled(line)
         self._place(line, row)
@@ -216,11 +226,19 @@ class TableFinder:
             return False
         for row in _labelled_cells(line.text):
             words = [isinstance(cell, str) for cell in row]
-            lines = [each for each in headings.heading_lines(above, len(row)) if headings.fields(each.text, len(row))]
-            named = any(all(isinstance(cell, str) for cell in cells(each.text)) for each in lines)
-            sentence = not COLUMNS.search(line.text) and 2 * sum(words) >= len(row) + words[0]
-            if named and not all(words) and not sentence and line.number - above[-1].number <= 2:
-                self._begin(Table(line, row, self.text, words))
+            if all(words) or not any(words) or line.number - above[-1].number > 2:
+                continue
+            rows, head = [(line, row)], above
+            if not COLUMNS.search(line.text) and 2 * sum(words) >= len(row):  # a sentence, unless it has its like
+                rows, head = [(above[-1], cells(above[-1].text)), *rows], above[:-1]
+                if [isinstance(cell, str) for cell in rows[0][1]] != words or NO_ROW.search(above[-1].text):
+                    continue
+            lines = [each for each in headings.heading_lines(head, len(row)) if headings.fields(each.text, len(row))]
+            if any(all(isinstance(cell, str) for cell in cells(each.text)) for each in lines):
+                top = [each for each in self.text if each.number < rows[0][0].number]
+                self._begin(table := Table(*rows[0], top, words))
+                for each in rows[1:]:
+                    table.add(*each)
                 return True
         return False
 
@@ -247,11 +265,21 @@ class TableFinder:
         return False
 
     def _begin(self, table: Table) -> None:
+        previous = self._table.heading_lines() if self._table else []
         self._close()
         own = table.heading_lines()
-        for line in headings.bare_headings([line for line in table.above if not own or line.number < own[0].number]):
-            self._empty(line)
+        plain = (line for line in (*own, *previous) if all(isinstance(cell, str) for cell in cells(line.text)))
+        self._headings_seen = {tuple(line.text.split()) for line in plain if headings.fields(line.text, table.width)}
+        self._note_empty([line for line in table.above if not own or line.number < own[0].number])
+        if table.above and (top := table.above[-1]).number == table.first.number - 1 and _is_lost_row(top, table):
+            table.spoil(f"{top}, may or may not be its first row")
         self._table, table.marker = table, self.marker
+
+    def _note_empty(self, lines: Sequence[Line]) -> None:
+        bare = headings.bare_headings(lines)
+        for line in lines:
+            if line in bare or tuple(line.text.split()) in self._headings_seen:
+                self._empty(line)
 
     def _close(self) -> None:
         if table := self._table:
@@ -259,6 +287,18 @@ class TableFinder:
                 table.spoil(f"{self._under_rule}, stands alone under a rule, as a row or as a total")
             self._found(table)
         self._table = self._under_rule = None
+
+
+def _is_lost_row(line: Line, table: Table) -> bool:
+    """Whether a line between headings and rows begins as a row does. Units may hold a 1, and headings any number."""
+    row = cells(line.text.partition("#")[0])
+    numbers = [cell for cell in row if not isinstance(cell, str)]
+    units = set(numbers) == {1.0} and not any(
+        isinstance(cell, str) and cell.isalpha() and len(cell) > 3 for cell in row
+    )
+    begins = bool(row) and not isinstance(row[0], str) and not units
+    over = [each for each in table.above[:-1] if each.number == line.number - 1]
+    return begins and any(RULE.fullmatch(each.text) or headings.fields(each.text, table.width) for each in over)
 
 
 def _labelled_cells(text: str) -> list[list[Cell]]:
@@ -270,7 +310,7 @@ def _labelled_cells(text: str) -> list[list[Cell]]:
 def ends_in_mid_number(lines: Sequence[str]) -> bool:
     """Whether the last of these rows, which has no line end, stops short of the format that the others share."""
     if len(lines) < 2 or lines[-1][-1:].isspace():
-        return False
+        return bool(re.search(r"\.\d+[eEdD][-+]0$", lines[-1]))
     ends = [DIGITS.fullmatch(re.split(r"[\s,;|]", line.strip())[-1]) for line in lines]
     if not all(ends):
         return False

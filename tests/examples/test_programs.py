@@ -1,4 +1,4 @@
-"""The studies that drive real programs. Each optimum was confirmed with SciPy's COBYQA."""
+"""The studies that drive real programs. SciPy finds the same optima: COBYQA on the programs, SLSQP on the filter's formula."""
 
 import shutil
 from pathlib import Path
