@@ -76,6 +76,7 @@ def fit_quadratic(
     *,
     noise: Array | None = None,
     slopes: Slopes | None = None,
+    cubic: float | None = None,
 ) -> Quadratic:
     """Models of the columns of y at the points s, which should be scaled so that |s| ~ 1 is "near".
 
@@ -86,8 +87,9 @@ def fit_quadratic(
     data = y - y[0]
     expected = None if prior is None else curvature(s, prior)
     inner = s @ s.T
-    kernel = inner * inner * (1 + CUBIC * inner)
-    variance = CUBIC * FADE * inner.diagonal() ** 4
+    cubic = CUBIC if cubic is None else cubic
+    kernel = inner * inner * (1 + cubic * inner)
+    variance = cubic * FADE * inner.diagonal() ** 4
     linear = np.hstack([np.ones((count, 1)), s])
     if slopes is not None:
         at = np.repeat(slopes.s, len(slopes.directions), axis=0)

@@ -36,6 +36,12 @@ class Context:
     problem: Problem | None = None
     #: The History, for a method that hands rows on in the user's terms.
     history: Any = None
+    #: The noise that one run has discovered, where the user declared none or too little.
+    undeclared: Noise | None = None
+
+    def noise_level(self, f: float) -> float:
+        """The standard deviation of the objective where it is about f."""
+        return max(self.noise.at(f), self.undeclared.at(f) if self.undeclared else 0.0)
 
     def start_request(self, run: int = -1) -> Request:
         """The request for the start: x0 exactly as given, unless it had to be moved inside."""

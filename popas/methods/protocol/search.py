@@ -41,6 +41,8 @@ class Found:
     runs: int = 1
     #: The estimate of the constraint components there, if the row's own are only one draw.
     c: Array | None = None
+    #: At a verified minimum: the noise level of f there, whether declared, discovered or due to printed digits.
+    resolution: float = 0.0
 
 
 class Search(ABC):
@@ -85,7 +87,7 @@ class Search(ABC):
         return None
 
     def report(self) -> dict[str, Any]:
-        """More fields for the result. A "jacobian" is that of the components y at the answer, in z."""
+        """More fields for the result. A "model" is the `AnswerModel` that the sensitivities come from."""
         return {}
 
     def state(self) -> dict[str, Any]:

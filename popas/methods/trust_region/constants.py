@@ -17,8 +17,6 @@ USUAL_ROWS = 20
 MANY_RESIDUALS = 200
 # A prior Hessian that expects changes this many times larger than any seen came from an outlier.
 STALE_PRIOR = 1e4
-# The reported Jacobian is fitted at no smaller radius, and with no less relative noise, than these.
-JACOBIAN_RADIUS, JACOBIAN_NOISE = 1e-3, 1e-12
 # A composite objective's cheap variables need no trust, so their region is this wide, and at least 1 in z.
 CHEAP_REACH = 10.0
 

@@ -5,9 +5,10 @@ from typing import Protocol
 import numpy as np
 
 from popas.methods.protocol import Context
+from popas.methods.run.model import component_level
 from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.interpolation import InterpolationSet
-from popas.methods.trust_region.region import Ellipsoid, Region
+from popas.methods.trust_region.region import Region
 from popas.models.model import Model, Stack
 from popas.models.quadratic import Slopes, curvature, fit_quadratic
 from popas.models.radial import fit_radial, rounding_metric
@@ -87,8 +88,8 @@ def _component_noise(context: Context, sample: InterpolationSet, noise: Array) -
         own: Array | None = noise
     elif levels is not None and len(levels) >= count:
         own = np.full(len(noise), np.sqrt(levels[:count] @ levels[:count]))
-    elif form.kind == "squares":  # var f = 4 f σ² + 2 m σ⁴
-        own = np.full(len(noise), noise[0] / np.sqrt(2 * f + np.hypot(2 * f, np.sqrt(2 * count) * noise[0])))
+    elif form.kind == "squares":
+        own = np.full(len(noise), component_level(noise[0], f, count))
     else:
         own = np.full(len(noise), noise[0])
     rest = 0.0 if levels is None else float(np.linalg.norm(levels[count:]))
@@ -112,14 +113,3 @@ class RadialFitter:
 
     def forget(self) -> None:
         """It remembers nothing."""
-
-
-def jacobian(context: Context, center: int, radius: float, shape: Ellipsoid, level: float) -> Array | None:
-    """Of the components y at a row, in z, if the bank has enough points. No closer than rounding allows."""
-    region = Region.around(context.points.z[center], max(radius, tuned.JACOBIAN_RADIUS), shape)
-    sample = InterpolationSet.gather(context.points, center, region, noisy=True)
-    if len(sample.rows) + len(context.form.partials) <= context.domain.tangent(region.center).shape[1]:
-        return None
-    noise = np.full(len(sample.rows), max(level, tuned.JACOBIAN_NOISE * context.points.f[center], 1e-100))
-    model = QuadraticFitter().fit(context, sample, region, noise)
-    return model.jacobian(np.zeros(len(region.center)))[: model.shape[0] - len(context.form.equality)] @ region.inverse

@@ -21,7 +21,7 @@ from popas.methods.protocol import Context, Found, Request
 from popas.methods.run import End, Run
 from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region import radius as radius_factor
-from popas.methods.trust_region.fitting import Fitter, jacobian
+from popas.methods.trust_region.fitting import Fitter
 from popas.methods.trust_region.geometry import Geometry, points_past_failures
 from popas.methods.trust_region.interpolation import InterpolationSet
 from popas.methods.trust_region.merit import Merit
@@ -243,6 +243,7 @@ class TrustRegionRun(Run):
 
     def _fit(self, geometry: Geometry) -> TrialStep:
         sample, region = geometry.sample, geometry.region
+        self.noise.look_for_digits(sample.rows)
         noise = self.noise.levels(sample.rows)
         with np.errstate(all="ignore"):
             model = self.fitter.fit(self.context, sample, region, noise)
@@ -325,11 +326,6 @@ class TrustRegionRun(Run):
     def found(self) -> Found:
         estimate = self.noise.estimate
         return Found(estimate.row, estimate.f, estimate.error) if estimate else Found(self.center)
-
-    def report(self) -> dict[str, Any]:
-        if self.context.form.kind != "squares":
-            return {}
-        return {"jacobian": jacobian(self.context, self.center, self.radius, self.shape, self.noise.level(self.center))}
 
     def state(self) -> dict[str, Any]:
         own = {"shape": self.shape.state(), "merit": self.merit.state(), "noise": self.noise.state()}

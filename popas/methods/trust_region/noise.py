@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from popas.methods.noise.resolution import resolution_level
 from popas.methods.protocol import Context, Found, Noise
 from popas.methods.run import NOISE_MULTIPLE
 from popas.methods.trust_region import constants as tuned
@@ -17,7 +18,8 @@ class NoiseTracker:
     def __init__(self, context: Context) -> None:
         self.context = context
         #: What this run has found out for itself, where the user declared no noise or too little.
-        self._own = Noise()
+        self._own = context.undeclared or Noise()
+        self._printed = 0.0
         #: The latest fit's view of its centre.
         self.estimate: Found | None = None
         #: Whether evaluating a point again gives another value.
@@ -34,8 +36,15 @@ class NoiseTracker:
 
     def level(self, row: int) -> float:
         f = self.f(row)
-        level = max(self.context.noise.at(f), self._own.at(f))
+        level = max(self.context.noise.at(f), self._own.at(f), self._printed)
         return level if level > tuned.NOISE_ROUNDING * abs(f) else 0.0
+
+    def look_for_digits(self, rows: Array) -> None:
+        """See whether the values at these rows, the centre first, were rounded."""
+        points = self.context.points
+        self._printed = resolution_level(self.context.form.kind, points.z[rows], points.y[rows]) or self._printed * (
+            len(np.unique(points.f[rows])) < len(rows)
+        )
 
     def levels(self, rows: Array) -> Array | None:
         """At each row, the centre first. Those where |f| is larger count as noisier, which is the safe side."""

@@ -1,85 +1,18 @@
-"""A local run: what every local solver offers, to the user or to a multistart method."""
+"""The options of a local method, and the search that is one run of it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
-from enum import Enum
 from typing import Any
 
 import numpy as np
 
 from popas.methods.protocol import Context, Found, Method, Request, Search
+from popas.methods.run.base import End, Run
+from popas.methods.run.verified import VerifiedRun
 from popas.problem.errors import check_positive
 
 # The first radius of a run from x0, in scaled coordinates.
 START_RADIUS = 0.2
-# A run has reached the noise when its decrease is at most this many noise levels (Moré and Wild's μ).
-NOISE_MULTIPLE = 1.0
-
-
-class End(Enum):
-    """How a run ended."""
-
-    CONVERGED = "Converged to a local minimum."
-    NOISE = (
-        "Converged to within the noise: the decrease fell below the noise level. Less noise would allow more digits."
-    )
-    EDGE = (
-        "Stopped at the edge of a region where the simulation fails, with f still falling towards it. "
-        "Declare that edge as a bound or constraint if you can."
-    )
-    INFEASIBLE = "Stopped where the constraint violation is locally least. Try another start, or relax the constraints."
-    UNBOUNDED = "f seems to fall without limit. Add bounds or constraints."
-
-    @property
-    def at_minimum(self) -> bool:
-        return self in (End.CONVERGED, End.NOISE)
-
-
-class Run(ABC):
-    """One descent from a row that did not fail. The rules of `Search` hold for it too."""
-
-    def __init__(self, context: Context, center: int, radius: float, number: int) -> None:
-        self.context = context
-        #: The row it stands on.
-        self.center = center
-        #: The length of its present steps, in z.
-        self.radius = radius
-        self.number = number
-        self.end: End | None = None
-
-    @abstractmethod
-    def propose(self, count: int) -> list[Request]:
-        """At most `count` points that it needs. With nothing under way, at least one, or it sets `end`."""
-
-    def speculate(self, count: int) -> list[Request]:
-        """At most `count` points that might help, for spare workers. It never waits for these."""
-        return []
-
-    @abstractmethod
-    def observe(self, request: Request, row: int) -> None:
-        """Take a result. Cheap: fits belong in `propose`."""
-
-    def adopt(self, requests: list[Request]) -> bool:
-        """Whether it takes over these points near its start, which are under way, and will observe them."""
-        return False
-
-    def forecast(self) -> tuple[Any, float] | None:
-        """(z, f) of the minimum it seems bound for, if a trusted model says so."""
-        return None
-
-    def found(self) -> Found:
-        """Its answer so far."""
-        return Found(self.center)
-
-    def report(self) -> dict[str, Any]:
-        return {}
-
-    def state(self) -> dict[str, Any]:
-        return {"center": int(self.center), "radius": float(self.radius), "end": self.end and self.end.name}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Carry on from `state`, on a run just begun at its centre and radius."""
-        self.end = End[state["end"]] if state["end"] else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +36,20 @@ class LocalMethod(Method):
         run.restore(state)
         return run
 
+    @property
+    def rescalable(self) -> bool:
+        """Whether its runs can work in revised scales: not if an option is in the user's own."""
+        return True
+
+    def begin_verified(self, context: Context, center: int, radius: float, number: int) -> VerifiedRun:
+        """A run that ends at a minimum only if that has been verified."""
+        return VerifiedRun(context, center, radius, number, self.begin, self.tolerance, self.rescalable)
+
+    def resume_verified(self, context: Context, state: dict[str, Any], number: int) -> VerifiedRun:
+        run = self.begin_verified(context, state["center"], state["radius"], number)
+        run.restore(state)
+        return run
+
     def start(self, context: Context, state: dict[str, Any] | None) -> Search:
         return SingleRun(self, context, state)
 
@@ -114,10 +61,12 @@ class SingleRun(Search):
         self.method, self.context = method, context
         self.radius = method.radius or START_RADIUS
         self.number = state["number"] if state else int(context.points.run.max(initial=-1)) + 1
-        self.run = method.resume(context, state["run"], self.number) if state else None
+        self.run = method.resume_verified(context, state["run"], self.number) if state else None
         self._probes = self._failures = 0
         self._out: list[Request] = []  # probes under way
-        self._good: list[int] = []
+        self._rows: list[int] = []  # the probes' results, the start's first
+        self._asked: dict[Request, Run] = {}
+        self._left_for: int | None = None
 
     def propose(self, count: int) -> list[Request]:
         if self.run is None:
@@ -125,9 +74,27 @@ class SingleRun(Search):
             self._out += probes
             return probes
         requests = [] if self.run.end else self.run.propose(count)
+        if (better := self._better_row()) is not None:
+            self.run = self.method.begin_verified(self.context, better, self.radius, self.number)
+            requests = self.run.propose(count)
+        self._asked.update(dict.fromkeys(requests, self.run))
         if len(requests) < count and not self.run.end:
             requests += self.run.speculate(count - len(requests))
+            self._asked.update(dict.fromkeys(requests, self.run))
         return requests
+
+    def _better_row(self) -> int | None:
+        """If the run has ended, and the bank holds a clearly better point: the answer is there, so it must go on there."""
+        points, run = self.context.points, self.run
+        if run is None or run.end in (None, End.UNBOUNDED) or points.best is None or self.context.noise.declared:
+            return None
+        found = run.found()
+        violation, f = points.rank(found.row)
+        margin = max(10 * found.resolution, 1e-9 * abs(f))
+        elsewhere = np.abs(points.z[points.best] - points.z[found.row]).max() > 1e-6 and found.f is None
+        better = points.rank(points.best) < (violation, f - margin) and points.best != self._left_for
+        self._left_for = points.best if elsewhere and better else self._left_for
+        return points.best if elsewhere and better else None
 
     @property
     def _allowed(self) -> int:
@@ -150,21 +117,20 @@ class SingleRun(Search):
 
     def observe(self, request: Request, row: int) -> None:
         if request not in self._out:
-            assert self.run is not None
-            return self.run.observe(request, row)
+            return self._asked.pop(request).observe(request, row)
         self._out.remove(request)
         points = self.context.points
         if self.run is not None:
             return None
-        if points.violation[row] == np.inf:
-            self._failures += 1
-        else:
-            self._good.append(row)
-        awaited = any(probe.origin == "start" for probe in self._out) and len(self._good) <= self.context.domain.n
-        if self._good and not awaited:
-            self.run = self.method.begin(self.context, min(self._good, key=points.rank), self.radius, self.number)
+        self._failures += bool(points.violation[row] == np.inf)
+        self._rows.insert(0 if request.origin == "start" else len(self._rows), row)
+        good = [each for each in self._rows if points.violation[each] < np.inf]
+        awaited = any(probe.origin == "start" for probe in self._out) and len(good) <= self.context.domain.n
+        if good and not awaited:
+            self.run = self.method.begin_verified(self.context, min(good, key=points.rank), self.radius, self.number)
+            self.run.calibrate(self._rows)
             if self.run.adopt(self._out):
-                self._out = []
+                self._asked, self._out = dict.fromkeys(self._out, self.run), []
         return None
 
     @property
@@ -183,7 +149,9 @@ class SingleRun(Search):
         return [self.run.found()] if self.run and self.succeeded else []
 
     def best(self) -> Found | None:
-        return self.run.found() if self.run and self.context.noise.declared else None
+        if self.run is None:
+            return None
+        return self.run.found() if self.context.noise.declared or self.succeeded else None
 
     def report(self) -> dict[str, Any]:
         return self.run.report() if self.run else {}

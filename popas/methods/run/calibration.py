@@ -1,0 +1,170 @@
+"""Revising the scales from a run's first steps along the axes.
+
+The scales begin as guesses from x0 and the bounds. A variable whose first step changes nothing, or changes everything,
+gets a search for a length that changes about as much as the others' steps do. Sound scales cost no evaluation.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from popas.methods.protocol import Context
+from popas.methods.run import constants as tuned
+from popas.problem.arrays import Array
+
+ROUNDING = 1e-14
+
+
+@dataclass(eq=False)
+class LengthSearch:
+    """For one variable, from the row `base`. Responses are multiples of the usual one; infinite for a failure."""
+
+    axis: int
+    base: int
+    sign: float
+    #: (length, response), the solver's own step first.
+    tried: list[tuple[float, float]]
+    #: No step goes beyond the bounds; and none beyond `plausible` while nothing responds at all.
+    longest: float
+    plausible: float
+    waiting: bool = field(default=False, init=False)
+
+    @property
+    def revised(self) -> float:
+        """The length to use. It is the first unless another has proved better."""
+        (first, usual), (length, response) = self.tried[0], self.tried[-1]
+        if tuned.NEGLIGIBLE <= usual <= tuned.GROSS:  # an offset: where would the response level off?
+            if len(self.tried) < 3 or not self._linear(-1):
+                return first
+            length, response = self.tried[-2]
+            return min(first, length * min(0.3 * usual / response, 1e3)) if response else first
+        better = tuned.NEGLIGIBLE <= response <= tuned.GROSS
+        return length if better else first
+
+    def next_length(self) -> float | None:
+        usual, (length, response) = self.tried[0][1], self.tried[-1]
+        if len(self.tried) > tuned.TRIES:
+            return None
+        if tuned.NEGLIGIBLE <= usual <= tuned.GROSS:
+            return None if (len(self.tried) > 1 and self._linear(-1)) or length < 1e-12 else length / 1e3
+        low, high = tuned.ACCEPTED
+        if low <= response <= high:
+            return None
+        short = max((each for each in self.tried if each[1] < low), default=None)
+        long = min((each for each in self.tried if each[1] > high), default=None)
+        if short and long:
+            return math.sqrt(short[0] * long[0]) if not (short[1] and long[1] < math.inf) else _between(short, long)
+        if long:
+            return length / min(math.sqrt(response), tuned.LEAP if response < math.inf else 1e3)
+        if len(self.tried) > 1 and 0 < response < 10 * self.tried[-2][1]:
+            return None  # it has levelled off: the variable matters little here, whatever its scale
+        longer = (
+            length * min(0.1 / response, tuned.LEAP**2) if response else min(length * tuned.LEAP**2, self.plausible)
+        )
+        return min(longer, self.longest) if min(longer, self.longest) > 10 * length else None
+
+    def _linear(self, index: int) -> bool:
+        """Whether the response shrank about as the length did."""
+        return self.tried[index][1] <= self.tried[index - 1][1] / 100
+
+
+def _between(short: tuple[float, float], long: tuple[float, float]) -> float:
+    """Where a power law through both gives the usual response, but well inside the bracket."""
+    share = -math.log(short[1]) / (math.log(long[1]) - math.log(short[1]))
+    return float(short[0] * (long[0] / short[0]) ** min(max(share, 0.2), 0.8))
+
+
+class Calibration:
+    def __init__(self, context: Context, stated: Array) -> None:
+        """`stated` marks the variables whose scales are not to be revised."""
+        self.context = context
+        self._open = ~(context.domain.discrete | stated)
+        self._rows: list[int] = []
+        #: For each axis: (base, row) of the steps along it.
+        self._steps: dict[int, list[tuple[int, int]]] = {}
+        self._usual = np.empty(0)
+        #: None until the solver has tried every axis.
+        self.searches: list[LengthSearch] | None = None
+
+    def watch(self, row: int) -> None:
+        """Take note of one of the solver's results."""
+        points = self.context.points
+        good = np.array([each for each in self._rows if points.f[each] < np.inf], int)
+        moved = points.z[good] != points.z[row]
+        for index in np.flatnonzero(moved.sum(axis=1) == 1)[:1]:
+            self._steps.setdefault(int(moved[index].argmax()), []).append((int(good[index]), row))
+        self._rows.append(row)
+        answered = [axis for axis, steps in self._steps.items() if len(steps) > 1 or points.f[steps[0][1]] < np.inf]
+        if self._open[answered].sum() == self._open.sum() or len(self._rows) > 3 * len(self._open) + 3:
+            self.searches = self._suspects(answered) if answered else []
+
+    def _changes(self, base: int, row: int) -> Array:
+        """Of the objective's components together, then of each output constraint."""
+        points = self.context.points
+        if points.f[row] == np.inf:
+            return np.full(1 + points.c.shape[1], np.inf)
+        with np.errstate(over="ignore"):
+            changes = np.r_[np.linalg.norm(points.y[row] - points.y[base]), np.abs(points.c[row] - points.c[base])]
+        if self.context.form.outer:  # a composite objective may read x itself
+            changes[0] = abs(points.f[row] - points.f[base])
+        return np.where(changes > ROUNDING * self._sizes(base), changes, 0.0)
+
+    def _sizes(self, row: int) -> Array:
+        points = self.context.points
+        size = abs(points.f[row]) if self.context.form.outer else np.linalg.norm(points.y[row])
+        return np.r_[size, np.abs(points.c[row])]
+
+    def _response(self, base: int, row: int) -> float:
+        return float((self._changes(base, row) / self._usual).max())
+
+    def _suspects(self, axes: list[int]) -> list[LengthSearch]:
+        context, z = self.context, self.context.points.z
+        steps = {axis: min(self._steps[axis], key=lambda step: self._changes(*step)[0]) for axis in axes}
+        table = np.array([self._sizes(steps[axes[0]][0]) / 10, *(self._changes(*step) for step in steps.values())])
+        known = [column[(column > 0) & (column < np.inf)] for column in table.T]
+        self._usual = np.array([np.exp(np.median(np.log(each))) if len(each) else 1.0 for each in known])
+        unit = np.ones(len(self._open))  # one of the user's units, in z
+        if context.problem is not None:
+            scaling = context.problem.scaling
+            unit = 1 / scaling.scale
+        searches = []
+        for axis, (base, row) in steps.items():
+            step, response = float(z[row, axis] - z[base, axis]), self._response(base, row)
+            room = context.domain.upper[axis] - z[base, axis], z[base, axis] - context.domain.lower[axis]
+            sign = math.copysign(1.0, step) if response >= tuned.NEGLIGIBLE else 1.0 if room[0] >= room[1] else -1.0
+            offset = tuned.OFFSET * unit[axis] < abs(step) < abs(z[base, axis]) * 3 and not context.noise.declared
+            if self._open[axis] and (offset or not tuned.NEGLIGIBLE <= response <= tuned.GROSS):
+                plausible = 0.2 * (max(room) if max(room) < np.inf else unit[axis])
+                searches.append(LengthSearch(axis, base, sign, [(abs(step), response)], 0.2 * max(room), plausible))
+        return searches
+
+    @property
+    def done(self) -> bool:
+        return self.searches is not None and not any(each.waiting or each.next_length() for each in self.searches)
+
+    def propose(self, count: int) -> list[tuple[Array, tuple[LengthSearch, float]]]:
+        probes = []
+        for search in self.searches or ():
+            if len(probes) < count and not search.waiting and (length := search.next_length()):
+                base = self.context.points.z[search.base]
+                z = self.context.domain.project(
+                    base + search.sign * length * np.eye(1, len(base), search.axis)[0], base
+                )
+                assert z is not None
+                search.waiting = True
+                probes.append((z, (search, length)))
+        return probes
+
+    def observe(self, tag: tuple[LengthSearch, float], row: int) -> None:
+        search, length = tag
+        search.waiting = False
+        search.tried.append((length, self._response(search.base, row)))
+        self._rows.append(row)
+
+    def outcome(self) -> tuple[Array, int]:
+        """What to multiply each scale by, and the best row so far."""
+        factor = np.ones(len(self._open))
+        for search in self.searches or ():
+            factor[search.axis] = search.revised / search.tried[0][0]
+        return factor, min(self._rows, key=self.context.points.rank)

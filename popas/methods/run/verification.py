@@ -1,0 +1,305 @@
+"""The evidence that a solver's last point is a minimum, whatever the solver.
+
+1. Along each axis, f is seen to rise on both sides, or a constraint is in the way.
+2. Pairs of variables are moved together, which gives a quadratic model and its multipliers.
+3. Along the model's flattest directions within the binding constraints, the Lagrangian is seen to rise too.
+
+At a kink, gradient sampling takes the place of 2 and 3. The first fall ends it: the solver is to go on from there.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from popas.methods.protocol import Context, Found
+from popas.methods.run import constants as tuned
+from popas.methods.run.base import End
+from popas.methods.run.kinks import GradientSampling
+from popas.methods.run.line import Line, Probe, Thresholds
+from popas.methods.run.model import ActiveSet, AnswerModel
+from popas.problem.arrays import Array
+
+EPSILON = float(np.finfo(float).eps)
+#: Which line a probe is on, and where; or its place among the points of a stencil.
+Tag = tuple[Line | None, float]
+
+
+class Stage(Enum):
+    AXES = auto()
+    PAIRS = auto()
+    DIRECTIONS = auto()
+    KINK = auto()
+    DONE = auto()
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What a solver has arrived at, and how strictly to look at it."""
+
+    found: Found
+    radius: float
+    tolerance: float
+    #: The noise level of f there, and the share of |f| below which changes do not count.
+    level: float
+    share: float
+    #: Whether the solver ever left its start.
+    moved: bool
+    #: Whether going on from a fall of the Lagrangian alone has led nowhere before.
+    feasible_only: bool
+    #: The length in z below which no variable is resolved, and that of one of the user's units.
+    least: Array
+    unit: Array
+
+
+class Verification:
+    def __init__(self, context: Context, claim: Claim) -> None:
+        self.context, self.claim, self.row = context, claim, claim.found.row
+        points, domain = context.points, context.domain
+        self.z, self.infeasible = points.z[self.row].copy(), points.violation[self.row] > 0
+        f = points.f[self.row] if claim.found.f is None else claim.found.f
+        self.value = float(points.violation[self.row] if self.infeasible else f)
+        level, size = 0.0 if self.infeasible else claim.level, abs(self.value)
+        floor = max(claim.share * size, tuned.NOISE_LEVELS * level)
+        self.limits = Thresholds(floor, max(tuned.SMALL_RISE * size, 10 * floor), 8 * EPSILON * size, level > 0)
+        self.axes = {axis: self._axis(axis) for axis in np.flatnonzero(~domain.categorical).tolist()}
+        self.lines, self.stage = list(self.axes.values()), Stage.AXES
+        #: Every row that answered a probe.
+        self.rows: list[int] = []
+        #: Set if the point is no minimum, and nowhere better was found.
+        self.end: End | None = None
+        self.complete = False  # whether the probes alone determine a model
+        self._stencil: list[Array] = []
+        self._answers: dict[float, int] = {}
+        self._sent = 0
+        self._active: ActiveSet | None = None
+        self._sampling: GradientSampling | None = None
+        # Not the launch's generator: a verification that was cut short finds its points in the bank.
+        self._rng = np.random.default_rng([context.seed, self.row])
+
+    def _axis(self, axis: int) -> Line:
+        claim, step, z = self.claim, self.context.domain.step[axis], abs(self.z[axis])
+        least = tuned.TOLERANCES * claim.tolerance
+        first = step or max(tuned.FIRST_LENGTH, 3 * least, claim.radius * self.limits.noisy)
+        least = max(1e-3 * z, claim.least[axis]) if z < tuned.NEAR_ZERO else max(least, 8 * EPSILON * z)
+        line = Line(np.eye(1, len(self.z), axis)[0], first, least, self.limits, smooth=not (step or self.limits.noisy))
+        line.far = max(tuned.FAR, claim.unit[axis])
+        return line
+
+    def _line(self, move: Array, *, smooth: bool) -> Line:
+        length = float(np.abs(move).max())
+        least = tuned.TOLERANCES * self.claim.tolerance
+        return Line(move / length, length, least, self.limits, smooth=smooth and not self.limits.noisy)
+
+    # Asking and hearing
+
+    def propose(self, count: int) -> list[tuple[Array, Tag]]:
+        probes: list[tuple[Array, Tag]] = []
+        while self.stage is not Stage.DONE and len(probes) < count:
+            if not self._next_probes(probes, count):
+                if len(self._answers) < self._sent or any(line.waiting for line in self.lines):
+                    break
+                self._next_stage()
+        return probes
+
+    def _next_probes(self, probes: list[tuple[Array, Tag]], count: int) -> bool:
+        """Add what can be asked for now. Gives whether there was anything."""
+        if self._sent < len(self._stencil):
+            probes.append((self._point(self._stencil[self._sent]), (None, self._sent)))
+            self._sent += 1
+            return True
+        falling = [line for line in self.lines if line.fall] if self.stage is not Stage.AXES else []
+        for line in falling or self.lines:
+            for t in (wanted := line.wanted())[: count - len(probes)]:
+                line.asked.add(t)
+                z = self._point(t * line.direction)
+                share = np.abs(z - self.z).max() / abs(t)  # a bound or a known constraint may have cut it short
+                actual = t if abs(share - 1) < 1e-6 else t * share
+                seen = any(abs(each.t / actual - 1) < 1e-3 for each in line.probes) if actual else True
+                if not seen and (self.context.domain.known is None or share > 1e-3):
+                    line.waiting += 1
+                    probes.append((z, (line, actual)))
+            if wanted:
+                return True
+        return False
+
+    def _point(self, move: Array) -> Array:
+        z = self.context.domain.project(self.z + move, self.z)
+        assert z is not None
+        return z
+
+    def observe(self, tag: Tag, row: int) -> None:
+        line, t = tag
+        self.rows.append(row)
+        if line is None:
+            self._answers[t] = row
+        else:
+            line.waiting -= 1
+            line.probes.append(Probe(t, self._change(row), row))
+
+    def _change(self, row: int) -> float:
+        points, active, known = self.context.points, self._active, self.context.domain.known
+        if points.violation[row] == np.inf:
+            return math.nan
+        if self.infeasible:
+            return float(points.violation[row]) - self.value
+        change = float(points.f[row]) - self.value
+        if active is None:
+            return math.inf if points.violation[row] else change
+        if known is not None and active.known.any():
+            change += float(active.known @ np.nan_to_num(known(points.z[row]) - known(self.z)))
+        moved, binding = points.c[row] - points.c[self.row], active.outputs != 0
+        other = (points.c[row] > self.context.form.tolerance) & ~binding & ~self.context.form.equality
+        return math.inf if other.any() else change + float(active.outputs @ moved)
+
+    # The stages
+
+    def _next_stage(self) -> None:
+        rows, stage = [self._answers[index] for index in range(self._sent)], self.stage
+        self._stencil, self._answers, self._sent, self.stage = [], {}, 0, Stage.DONE
+        if self.fall or (stage is not Stage.AXES and self._follow_stencil(rows)):
+            return
+        if stage is Stage.AXES and not (self.infeasible or self.jumps > 1):
+            self._after_axes()
+        elif stage is Stage.PAIRS:
+            self._probe_weak_directions()
+        elif stage is Stage.KINK and self._sampling:
+            self._sampling.learn(self.context.points.f[rows])
+            self._sample_gradient()
+        if self.stage is Stage.DONE and self.end is None and self._on_plateau():
+            self.end = End.PLATEAU
+
+    def _follow_stencil(self, rows: list[int]) -> bool:
+        """If one of these is lower, follow its line."""
+        falls = [(change, row) for row in rows if (change := self._change(row)) < -self.limits.floor]
+        if falls:
+            change, row = min(falls)
+            self.lines.append(line := self._line(self.context.points.z[row] - self.z, smooth=False))
+            line.probes.append(Probe(line.first, change, row))
+            self.stage = Stage.DIRECTIONS
+        return bool(falls)
+
+    def _after_axes(self) -> None:
+        context, kind = self.context, self.context.form.kind
+        free = {axis: line for axis, line in self.axes.items() if not context.domain.discrete[axis]}
+        flat = [axis for axis, line in free.items() if max(line.flat_to(1), line.flat_to(-1)) >= tuned.NEAR]
+        if any(line.kinked for line in free.values()) or kind in ("abs", "max"):
+            inner = [axis for axis, line in free.items() if line.side(1) and line.side(-1) and not line.jump]
+            if len(inner) > 1 and not self._constrained() and not self.limits.noisy:
+                self._sampling = GradientSampling(np.diag(self.lengths)[:, inner], self._rng)
+                self._sample_gradient()
+            if not flat:
+                return
+        for number in range(min(tuned.FLAT_DIRECTIONS, len(flat)) if len(flat) > 1 else 0):
+            move = np.zeros(len(self.z))
+            move[flat] = self._rng.uniform(0.5, 1.0, len(flat))
+            move[flat] *= self._rng.choice([-1, 1], len(flat)) if number > 1 else 1
+            move[flat[0]] *= -1 if number == 1 else 1
+            self.lines.append(self._line(2.5 * tuned.NEAR * move, smooth=False))
+        if self.stage is Stage.KINK:
+            return
+        most = tuned.PAIRS_SQUARES if kind == "squares" and not flat else tuned.PAIRS
+        paired = len(free) <= (most if self.claim.moved else tuned.PAIRS_UNMOVED)
+        moves = [
+            line.direction * length * self._open_side(line)
+            for line, length in zip(free.values(), self.lengths[list(free)], strict=True)
+        ]
+        self._stencil = [one + other for one, other in itertools.combinations(moves, 2)] if paired else []
+        self.complete, self.stage = paired or kind == "squares", Stage.PAIRS
+
+    def _open_side(self, line: Line) -> float:
+        ahead, behind = (
+            max((abs(p.t) for p in line.side(s) if not math.isnan(p.change)), default=0.0) for s in (1, -1)
+        )
+        return 1.0 if ahead >= min(behind, line.first) else -1.0
+
+    def _constrained(self) -> bool:
+        """Whether a constraint, other than a bound, was in the way of a probe."""
+        known, points = self.context.domain.known, self.context.points
+        bent = known is not None and bool(((points.z[self.rows] != self.z).sum(axis=1) > 1).any())
+        return bent or any(each.change == math.inf for line in self.lines for each in line.probes)
+
+    def _sample_gradient(self) -> None:
+        assert self._sampling is not None
+        if self._sampling.direction is not None and self._sampling.exhausted:
+            self.end = End.STALLED
+        elif self._sampling.direction is not None:
+            self._stencil, self.stage = list(self._sampling.moves()), Stage.KINK
+
+    def _probe_weak_directions(self) -> None:
+        model = self.model()
+        if model is None:
+            return
+        active = ActiveSet.of(self.context, model)
+        values, directions = active.curvatures(self.limits.floor)
+        constrained = active.outputs.any() or active.known.any() or self.context.form.equality.any()
+        if constrained and self.claim.feasible_only:
+            return
+        self._active = active if constrained else None
+        weak = directions if constrained else directions[values < tuned.WEAK][: tuned.WEAK_DIRECTIONS]
+        for move in weak @ model.axes.T:
+            if constrained or np.count_nonzero(np.abs(move / self.lengths) > 1e-9) > 1:  # else an axis, which is done
+                self.lines.append(self._line(move, smooth=True))
+        self.stage = Stage.DIRECTIONS
+
+    def _on_plateau(self) -> bool:
+        """Whether f is flat all round, or has levelled off to one side, as when a term of a fit has died away."""
+        form, lines = self.context.form, self.lines
+        fit = form.kind in ("squares", "abs") and not self.infeasible
+        reaches = [(line.flat_to(1), line.flat_to(-1)) for line in lines]
+        rises = [each.change for line in lines for each in line.rises]
+        if fit and self.value <= 1e-6 * min(rises, default=0.0):
+            return False  # nothing can be lower than 0
+        if not rises:
+            return any(max(reach) >= tuned.NEAR for reach in reaches)
+        endless = tuned.NEAR if fit and not self.limits.noisy else tuned.FAR
+        return any(
+            line.rises and max(reach) >= endless for line, reach in zip(lines[: len(self.axes)], reaches, strict=False)
+        )
+
+    # What it has found
+
+    @property
+    def done(self) -> bool:
+        return self.stage is Stage.DONE
+
+    @property
+    def fall(self) -> Probe | None:
+        return min(filter(None, (line.fall for line in self.lines)), key=lambda each: each.change, default=None)
+
+    @property
+    def jumps(self) -> int:
+        """Along how many axes f jumps."""
+        return sum(line.jump > 0 for line in self.axes.values())
+
+    @property
+    def lengths(self) -> Array:
+        return np.array([self.axes[axis].length if axis in self.axes else 1.0 for axis in range(len(self.z))])
+
+    def model(self) -> AnswerModel | None:
+        return AnswerModel.fit(self.context, self.row, self.lengths, self.rows, self.claim.level, enough=self.complete)
+
+    def scale_factors(self) -> Array:
+        """What to multiply each scale by, so that f curves alike along the axes, and each fall has a fair length."""
+        factor, discrete = np.ones(len(self.z)), self.context.domain.discrete
+        seen = {
+            axis: min(line.rises, key=lambda each: abs(math.log(abs(each.t) / line.length)))
+            for axis, line in self.axes.items()
+            if line.rises and not discrete[axis] and (line.fall or (line.side(1) and line.side(-1)))
+        }
+        natural = np.array([abs(each.t) / math.sqrt(each.change) for each in seen.values()])
+        factor[list(seen)] = natural / (np.sort(natural)[len(natural) // 2] if seen else 1.0)
+        for axis, line in self.axes.items():
+            if line.fall and not discrete[axis]:
+                factor[axis] = np.clip(factor[axis], abs(line.fall.t), abs(line.fall.t) / tuned.RESTART_RADIUS)
+        factor = np.minimum(factor, np.maximum(self.context.domain.upper - self.context.domain.lower, 1.0))
+        return np.where(np.abs(np.log(factor)) > math.log(tuned.WRONG_SCALE), factor, 1.0)
+
+    @property
+    def uneven(self) -> bool:
+        """Whether f is so much steeper along some axis that the solver cannot have resolved it and the others."""
+        steepest = [max(each.change for each in line.rises[:2]) for line in self.axes.values() if line.rises]
+        stiff = bool(steepest) and min(steepest) <= self.limits.small < max(steepest) and not self.limits.noisy
+        return stiff and bool((self.scale_factors() < 1 / tuned.WRONG_SCALE).any())

@@ -1,0 +1,240 @@
+"""A solver's run with its scales revised as it learns, and its end verified."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from popas.methods.noise.resolution import resolution_level
+from popas.methods.protocol import Context, Found, Noise, Request
+from popas.methods.run import constants as tuned
+from popas.methods.run.base import End, Run
+from popas.methods.run.calibration import Calibration
+from popas.methods.run.model import AnswerModel
+from popas.methods.run.verification import Claim, Verification
+from popas.methods.run.view import ScaledView, power_of_two
+from popas.problem.arrays import Array
+
+
+class VerifiedRun(Run):
+    """When the solver ends, its point is verified. If f falls there, the solver starts again, in better scales."""
+
+    def __init__(
+        self,
+        context: Context,
+        center: int,
+        radius: float,
+        number: int,
+        begin: Callable[[Context, int, float, int], Run],
+        tolerance: float,
+        rescalable: bool,
+    ) -> None:
+        self._undeclared = Noise()
+        super().__init__(dataclasses.replace(context, undeclared=self._undeclared), center, radius, number)
+        self._begin, self._tolerance, self._rescalable = begin, tolerance, rescalable
+        self._first_radius, self._first_center = radius, center
+        self._calibration: Calibration | None = None
+        self._verification: Verification | None = None
+        #: For each request under way: who asked, and their own request or tag.
+        self._out: dict[Request, tuple[Any, Any]] = {}
+        #: The rows at which the solver has ended so far.
+        self._claims: list[int] = []
+        #: After the end, for the model there: the lengths and rows of the probes, and whether those are enough.
+        self._evidence: tuple[list[float], list[int], bool] | None = None
+        self._view = ScaledView(self.context, np.ones(context.domain.n))
+        self.solver = begin(self.context, center, radius, number)
+
+    def calibrate(self, rows: list[int]) -> None:
+        """Watch the first steps for wrong scales. These `rows` are its start, and any steps made already."""
+        if self._rescalable:
+            self._calibration = Calibration(self.context, self.context.domain.stated)
+            for row in rows:
+                self._watch(row)
+
+    def _watch(self, row: int) -> None:
+        if self._calibration and self._calibration.searches is None:
+            self._calibration.watch(row)
+
+    # Asking and hearing
+
+    def propose(self, count: int) -> list[Request]:
+        requests: list[Request] = []
+        while count and not (requests or self.end):
+            self._view.catch_up()
+            calibration, verification = self._calibration, self._verification
+            if calibration and calibration.done:
+                self._end_calibration(calibration)
+            elif calibration and calibration.searches is not None:
+                return self._probes(calibration, calibration.propose(count), "scale")
+            elif verification:
+                requests = self._probes(verification, verification.propose(count), "verification")
+                if not (requests or verification.done):
+                    break
+                if not requests:
+                    self._conclude(verification)
+            elif self.solver.end:
+                self._verify(self.solver.end)
+            elif not (requests := self._outer(self.solver.propose(count))) and not self.solver.end:
+                break
+        return requests
+
+    def speculate(self, count: int) -> list[Request]:
+        paused = self._calibration is not None and bool(self._calibration.searches)
+        return [] if self.solver.end or paused else self._outer(self.solver.speculate(count))
+
+    def _outer(self, requests: list[Request]) -> list[Request]:
+        outer = [dataclasses.replace(each, z=each.z * self._view.factor) for each in requests]
+        self._out.update((new, (self.solver, own)) for new, own in zip(outer, requests, strict=True))
+        self._follow()
+        return outer
+
+    def _probes(self, owner: Any, probes: list[tuple[Array, Any]], origin: str) -> list[Request]:
+        requests = [Request(z * self._view.factor, origin, self.number) for z, _ in probes]
+        self._out.update((request, (owner, tag)) for request, (_, tag) in zip(requests, probes, strict=True))
+        return requests
+
+    def adopt(self, requests: list[Request]) -> bool:
+        if adopted := self.solver.adopt(requests):
+            self._out.update((each, (self.solver, each)) for each in requests)
+        return adopted
+
+    def observe(self, request: Request, row: int) -> None:
+        owner, own = self._out.pop(request)
+        self._view.catch_up()
+        if any(owner is each for each in (self.solver, self._calibration, self._verification)):
+            owner.observe(own, row)
+        if owner is self.solver:
+            self._watch(row)
+            self._follow()
+
+    def _follow(self) -> None:
+        self.center, self.radius = self.solver.center, self.solver.radius * self._mean_factor
+
+    # The decisions
+
+    def _end_calibration(self, calibration: Calibration) -> None:
+        factor, best = calibration.outcome()
+        self._calibration = None
+        if (np.abs(np.log2(factor)) > 2).any():
+            self._restart(best, self._first_radius, factor)
+
+    def _verify(self, end: End) -> None:
+        self._calibration, found = None, self.solver.found()
+        if end is End.UNBOUNDED or len(self._claims) >= tuned.RESTARTS:
+            self.end = end if not end.at_minimum else End.STALLED
+            return
+        self._claims.append(int(found.row))
+        if end is End.EDGE:  # the solver steered round failures by a guess of where they lie
+            whole = self.context.points.f[self._first_center] - self.context.points.f[found.row]
+            if self._gain() > tuned.EDGE_GAIN * abs(whole):
+                self._restart(found.row, self._first_radius / 10)
+            else:
+                self.end = end
+            return
+        view, problem, factor = self._view.context, self.context.problem, self._view.factor
+        claim = Claim(
+            found,
+            self.solver.radius,
+            self._tolerance,
+            self.level(found),
+            share=min(tuned.FLOOR[0] * 10 ** (len(self._claims) - 1), tuned.FLOOR[1]),
+            moved=bool(np.abs(view.points.z[found.row] - view.points.z[self._first_center]).max() > tuned.FIRST_LENGTH),
+            feasible_only=not self._gain() > tuned.FLOOR[1] * abs(view.points.f[found.row]),
+            least=tuned.LEAST_LENGTH / factor,
+            unit=np.ones(len(factor)) if problem is None else 1 / (problem.scaling.scale * factor),
+        )
+        self._verification = Verification(view, claim)
+
+    def _gain(self) -> float:
+        """Since the solver last ended."""
+        f, violation = self.context.points.f[self._claims[-2:]], self.context.points.violation[self._claims[-2:]]
+        return float(f[0] - f[1]) if len(f) > 1 and violation[0] <= violation[1] else np.inf
+
+    def _conclude(self, verification: Verification) -> None:
+        self._verification, row, z = None, verification.row, self._view.context.points.z
+        jumps = sorted(line.jump for line in verification.axes.values() if line.jump)
+        whole = abs(self.context.points.f[self._first_center] - self.context.points.f[row])
+        if fall := verification.fall:
+            factor = verification.scale_factors() if self._rescalable else np.ones(z.shape[1])
+            radius = np.linalg.norm((z[fall.row] - z[row]) / factor)
+            self._restart(fall.row, float(np.clip(radius, tuned.RESTART_RADIUS, 1.0)), factor)
+        elif len(jumps) > 1 and not verification.infeasible:
+            # Small jumps are noise, such as the last printed digit of an output. Large ones are a cliff.
+            size = jumps[(len(jumps) - 1) // 2]
+            if size > whole > 0:
+                self.end = End.EDGE
+            else:
+                self._undeclared.measured.append((float(self.context.points.f[row]), size / 2, []))
+                self._restart(row, self._first_radius)
+        elif self._rescalable and verification.uneven and self._gain() > verification.limits.small:
+            self._restart(row, tuned.RESTART_RADIUS, verification.scale_factors())
+        else:
+            self._evidence = verification.lengths.tolist(), list(map(int, verification.rows)), verification.complete
+            end = End.NOISE if verification.limits.noisy and self.solver.end is End.CONVERGED else self.solver.end
+            self.end = end if verification.infeasible else verification.end or end
+
+    def _restart(self, row: int, radius: float, factor: Array | None = None) -> None:
+        if factor is not None and (factor != 1).any():
+            self._view = ScaledView(self.context, power_of_two(self._view.factor * factor))
+        self.solver = self._begin(self._view.context, int(row), radius, self.number)
+        self._follow()
+
+    @property
+    def _mean_factor(self) -> float:
+        factor = self._view.factor
+        return 1.0 if self._view.context is self.context else float(np.exp(np.log(factor).mean()))
+
+    # What others ask of a run
+
+    def level(self, found: Found) -> float:
+        """The noise level of f there: declared, discovered, or that of its printed digits."""
+        context, points = self._view.context, self._view.context.points
+        rows = points.nearest(points.z[found.row], 20 * (context.domain.n + 1))
+        rows = np.r_[found.row, rows[np.isfinite(points.f[rows])]]
+        printed = resolution_level(context.form.kind, points.z[rows], points.y[rows])
+        return max(context.noise_level(float(points.f[found.row]) if found.f is None else found.f), printed)
+
+    def forecast(self) -> tuple[Any, float] | None:
+        forecast = self.solver.forecast()
+        return forecast and (forecast[0] * self._view.factor, forecast[1])
+
+    def found(self) -> Found:
+        found = self.solver.found()
+        if self.end and self._evidence:
+            points, level = self.context.points, self.level(found)
+            if not self.context.noise.declared and not self._undeclared.measured:  # then rows are what they say
+                found = Found(min([found.row, *self._evidence[1]], key=points.rank))
+            found = dataclasses.replace(found, resolution=level)
+        return found
+
+    def report(self) -> dict[str, Any]:
+        """A "model" at its answer, if there are points enough for one."""
+        self._view.catch_up()
+        found, n = self.found(), self.context.domain.n
+        lengths, rows, enough = self._evidence or ([max(self.solver.radius, tuned.FIRST_LENGTH)] * n, [], False)
+        model = AnswerModel.fit(
+            self._view.context, found.row, np.array(lengths), [self.center, *rows], self.level(found), enough=enough
+        )
+        return {**self.solver.report(), "model": model and model.rescaled(self._view.factor)}
+
+    def state(self) -> dict[str, Any]:
+        factor = self._view.factor
+        return super().state() | {
+            "solver": self.solver.state(),
+            "factor": factor.tolist() if (factor != 1).any() else None,
+            "first": [self._first_radius, int(self._first_center)],
+            "claims": self._claims[:-1] if self._verification else self._claims,
+            "undeclared": self._undeclared.measured,
+            "evidence": self._evidence,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._first_radius, self._first_center = state["first"]
+        self._claims, self._evidence = list(state["claims"]), state["evidence"]
+        self._undeclared.measured = [tuple(entry) for entry in state["undeclared"]]
+        saved = state["solver"]
+        self._restart(saved["center"], saved["radius"], state["factor"] and np.array(state["factor"]))
+        self.solver.restore(saved)
+        self._follow()
