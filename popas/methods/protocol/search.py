@@ -86,6 +86,10 @@ class Search(ABC):
         """The answer, if it is not simply the best row (under noise, say)."""
         return None
 
+    def front(self) -> tuple[Array, Array, Array] | None:
+        """Under noise: the Pareto front's rows, the estimates of their objectives (minimised), and their standard errors."""
+        return None
+
     def report(self) -> dict[str, Any]:
         """More fields for the result. A "model" is the `AnswerModel` that the sensitivities come from."""
         return {}

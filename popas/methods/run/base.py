@@ -65,6 +65,11 @@ class Run(ABC):
         """Whether it takes over these points near its start, which are under way, and will observe them."""
         return False
 
+    @property
+    def verifying(self) -> bool:
+        """Whether it has converged, and only looks for the evidence."""
+        return False
+
     def forecast(self) -> tuple[Any, float] | None:
         """(z, f) of the minimum it seems bound for, if a trusted model says so."""
         return None

@@ -11,6 +11,7 @@ import numpy as np
 
 from popas.methods.protocol import Context
 from popas.methods.run import constants as tuned
+from popas.methods.run.view import user_unit
 from popas.problem.arrays import Array
 
 ROUNDING = 1e-14
@@ -76,10 +77,12 @@ def _between(short: tuple[float, float], long: tuple[float, float]) -> float:
 
 
 class Calibration:
-    def __init__(self, context: Context, stated: Array) -> None:
-        """`stated` marks the variables whose scales are not to be revised."""
-        self.context = context
-        self._open = ~(context.domain.discrete | stated)
+    def __init__(self, context: Context) -> None:
+        self.context, problem = context, context.problem
+        #: The variables whose scales are guesses.
+        self._open = ~context.domain.discrete
+        if problem is not None:
+            self._open &= [getattr(problem.variables.kinds[i], "scale", None) is None for i in problem.scaling.free]
         self._rows: list[int] = []
         #: For each axis: (base, row) of the steps along it.
         self._steps: dict[int, list[tuple[int, int]]] = {}
@@ -124,10 +127,7 @@ class Calibration:
         table = np.array([self._sizes(steps[axes[0]][0]) / 10, *(self._changes(*step) for step in steps.values())])
         known = [column[(column > 0) & (column < np.inf)] for column in table.T]
         self._usual = np.array([np.exp(np.median(np.log(each))) if len(each) else 1.0 for each in known])
-        unit = np.ones(len(self._open))  # one of the user's units, in z
-        if context.problem is not None:
-            scaling = context.problem.scaling
-            unit = 1 / scaling.scale
+        unit = user_unit(context)
         searches = []
         for axis, (base, row) in steps.items():
             step, response = float(z[row, axis] - z[base, axis]), self._response(base, row)
@@ -144,7 +144,7 @@ class Calibration:
         return self.searches is not None and not any(each.waiting or each.next_length() for each in self.searches)
 
     def propose(self, count: int) -> list[tuple[Array, tuple[LengthSearch, float]]]:
-        probes = []
+        probes: list[tuple[Array, tuple[LengthSearch, float]]] = []
         for search in self.searches or ():
             if len(probes) < count and not search.waiting and (length := search.next_length()):
                 base = self.context.points.z[search.base]

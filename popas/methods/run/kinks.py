@@ -21,7 +21,7 @@ class GradientSampling:
         self.axes = axes
         self._gradients: list[Array] = []
         #: The next direction to try. None once the kink has proved stationary.
-        self.direction: Array | None = _unit(rng.standard_normal(axes.shape[1]))
+        self.direction: Array | None = _unit(rng.standard_normal((axes.shape[1],)))
 
     @property
     def exhausted(self) -> bool:

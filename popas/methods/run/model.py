@@ -28,6 +28,7 @@ class AnswerModel:
 
     row: int
     axes: Array
+    inverse: Array
     quadratic: Quadratic
     count: int
     squares: bool
@@ -44,7 +45,7 @@ class AnswerModel:
         center, free = points.z[row], ~domain.discrete
         if kind in ("abs", "max") or not free.any():
             return None
-        tangent = domain.tangent(center) if free.all() else _continuous_tangent(context, center)
+        tangent = domain.tangent(center, float(lengths.min())) if free.all() else _continuous_tangent(context, center)
         basis = orth(tangent / lengths[:, None], 1e-14) if tangent.shape[1] < free.sum() else np.eye(domain.n)[:, free]
         k = basis.shape[1]
         rows = np.array(probes, int)
@@ -70,10 +71,12 @@ class AnswerModel:
             quadratic = fit_quadratic(u, y, noise=noise if level else None, cubic=1e-9 if exact else None)
         if not np.isfinite(quadratic.g).all():
             return None
-        return cls(row, lengths[:, None] * basis, quadratic, own.shape[1], kind == "squares", u, level)
+        return cls(
+            row, lengths[:, None] * basis, basis.T / lengths, quadratic, own.shape[1], kind == "squares", u, level
+        )
 
     def rescaled(self, factor: Array) -> "AnswerModel":
-        return replace(self, axes=factor[:, None] * self.axes)
+        return replace(self, axes=factor[:, None] * self.axes, inverse=self.inverse / factor)
 
     @property
     def jacobian(self) -> Array:

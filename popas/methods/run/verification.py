@@ -64,6 +64,7 @@ class Verification:
         level, size = 0.0 if self.infeasible else claim.level, abs(self.value)
         floor = max(claim.share * size, tuned.NOISE_LEVELS * level)
         self.limits = Thresholds(floor, max(tuned.SMALL_RISE * size, 10 * floor), 8 * EPSILON * size, level > 0)
+        self._spacing = domain.spacing(self.z)
         self.axes = {axis: self._axis(axis) for axis in np.flatnonzero(~domain.categorical).tolist()}
         self.lines, self.stage = list(self.axes.values()), Stage.AXES
         #: Every row that answered a probe.
@@ -80,7 +81,7 @@ class Verification:
         self._rng = np.random.default_rng([context.seed, self.row])
 
     def _axis(self, axis: int) -> Line:
-        claim, step, z = self.claim, self.context.domain.step[axis], abs(self.z[axis])
+        claim, step, z = self.claim, self._spacing[axis], abs(self.z[axis])
         least = tuned.TOLERANCES * claim.tolerance
         first = step or max(tuned.FIRST_LENGTH, 3 * least, claim.radius * self.limits.noisy)
         least = max(1e-3 * z, claim.least[axis]) if z < tuned.NEAR_ZERO else max(least, 8 * EPSILON * z)

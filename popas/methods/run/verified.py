@@ -13,7 +13,7 @@ from popas.methods.run.base import End, Run
 from popas.methods.run.calibration import Calibration
 from popas.methods.run.model import AnswerModel
 from popas.methods.run.verification import Claim, Verification
-from popas.methods.run.view import ScaledView, power_of_two
+from popas.methods.run.view import ScaledView, power_of_two, user_unit
 from popas.problem.arrays import Array
 
 
@@ -42,13 +42,14 @@ class VerifiedRun(Run):
         self._claims: list[int] = []
         #: After the end, for the model there: the lengths and rows of the probes, and whether those are enough.
         self._evidence: tuple[list[float], list[int], bool] | None = None
-        self._view = ScaledView(self.context, np.ones(context.domain.n))
-        self.solver = begin(self.context, center, radius, number)
+        stated = power_of_two(context.domain.scale) if rescalable else 1.0
+        self._view = ScaledView(self.context, np.where(context.domain.discrete, 1.0, stated))
+        self.solver = begin(self._view.context, center, radius, number)
 
     def calibrate(self, rows: list[int]) -> None:
         """Watch the first steps for wrong scales. These `rows` are its start, and any steps made already."""
-        if self._rescalable:
-            self._calibration = Calibration(self.context, self.context.domain.stated)
+        if self._rescalable and self._view.context is self.context:
+            self._calibration = Calibration(self.context)
             for row in rows:
                 self._watch(row)
 
@@ -132,7 +133,7 @@ class VerifiedRun(Run):
             else:
                 self.end = end
             return
-        view, problem, factor = self._view.context, self.context.problem, self._view.factor
+        view, factor = self._view.context, self._view.factor
         claim = Claim(
             found,
             self.solver.radius,
@@ -142,7 +143,7 @@ class VerifiedRun(Run):
             moved=bool(np.abs(view.points.z[found.row] - view.points.z[self._first_center]).max() > tuned.FIRST_LENGTH),
             feasible_only=not self._gain() > tuned.FLOOR[1] * abs(view.points.f[found.row]),
             least=tuned.LEAST_LENGTH / factor,
-            unit=np.ones(len(factor)) if problem is None else 1 / (problem.scaling.scale * factor),
+            unit=user_unit(self.context) / factor,
         )
         self._verification = Verification(view, claim)
 
@@ -195,6 +196,10 @@ class VerifiedRun(Run):
         printed = resolution_level(context.form.kind, points.z[rows], points.y[rows])
         return max(context.noise_level(float(points.f[found.row]) if found.f is None else found.f), printed)
 
+    @property
+    def verifying(self) -> bool:
+        return self.solver.end is not None and self.end is None
+
     def forecast(self) -> tuple[Any, float] | None:
         forecast = self.solver.forecast()
         return forecast and (forecast[0] * self._view.factor, forecast[1])
@@ -235,6 +240,6 @@ class VerifiedRun(Run):
         self._claims, self._evidence = list(state["claims"]), state["evidence"]
         self._undeclared.measured = [tuple(entry) for entry in state["undeclared"]]
         saved = state["solver"]
-        self._restart(saved["center"], saved["radius"], state["factor"] and np.array(state["factor"]))
+        self._restart(saved["center"], saved["radius"], np.array(state["factor"] or 1.0) / self._view.factor)
         self.solver.restore(saved)
         self._follow()

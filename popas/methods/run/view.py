@@ -40,6 +40,11 @@ class ScaledView:
             points.extend(source.z[new] / self.factor, values, source.run[new], source.visible[new], source.seed[new])
 
 
+def user_unit(context: Context) -> Array:
+    """The length in z of one of the user's units."""
+    return np.ones(context.domain.n) if context.problem is None else 1 / context.problem.scaling.scale
+
+
 def power_of_two(factor: Array) -> Array:
     return np.exp2(np.rint(np.log2(factor)))
 
