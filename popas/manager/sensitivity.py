@@ -106,7 +106,9 @@ def _fit_errors(problem: Problem, model: AnswerModel, x: Array, f: float) -> tup
     """
     jacobian, (count, k) = model.jacobian, model.jacobian.shape
     error = NOISE_LEVELS * np.sqrt(count) * component_level(model.level, f, count) + 1e-15 * np.sqrt(f)
-    sizes = np.maximum(np.linalg.norm(jacobian, axis=0), max(error, 1e-9 * np.abs(jacobian).max(), 1e-300))
+    sizes = np.linalg.norm(jacobian, axis=0)
+    seen = sizes * np.abs(model.offsets).max(axis=0) > max(error, 1e-9 * sizes.max())
+    jacobian, sizes = jacobian * seen, np.where(seen, sizes, sizes.max() or 1.0)
     _, singular, right = np.linalg.svd(np.vstack([jacobian / sizes, np.zeros((k, k))]), full_matrices=False)
     directions = right.T / sizes[:, None]
     reach = np.abs(model.offsets * sizes @ right.T).max(axis=0)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import qr
 
 from popas.models.ball import Halfspaces
 from popas.models.hinges import solve_hinges
@@ -16,6 +17,8 @@ from popas.problem.objectives import combine
 SQP_STEPS = 6
 # A constraint that cannot be met in the region outweighs the objective by this, each over its own variation.
 ELASTIC = 1e3
+# An equality is redundant if its unit normal is within this of the span of the others'.
+DEPENDENT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,16 @@ class Subproblem:
         return _SequentialConvex(self, halfspaces, margin, gradient, hessian).solve()
 
 
+def _redundant(slopes: Array, equality: Array) -> Array:
+    """The equalities that follow from the others. Their models' errors would close the directions that are free."""
+    norms = np.linalg.norm(slopes, axis=1)
+    listed = np.flatnonzero(equality & (norms > 0))
+    if len(listed) < 2:
+        return listed[:0]
+    triangle, order = qr((slopes[listed] / norms[listed, None]).T, mode="r", pivoting=True, check_finite=False)
+    return np.asarray(listed[order[(np.abs(triangle.diagonal()) > DEPENDENT).sum() :]])
+
+
 class _SequentialConvex:
     """Sequential convex programming. Kinks and constraints are linearised, and their curvature goes into H."""
 
@@ -81,6 +94,7 @@ class _SequentialConvex:
         variation = np.maximum(np.linalg.norm(model.jacobian(self.s), axis=1), probes)
         size = np.linalg.norm(gradient) + np.abs(hessian).max() + problem.kinked * variation[:count].max()
         self.weight = ELASTIC * (size or 1.0) / np.where(variation[first:] > 0, variation[first:], np.inf)
+        self.weight[_redundant(model.jacobian(self.s)[first:], problem.equality)] = 0.0
         # Each piece is sign × a component: (r, -r) for |r|, (c, 0) for an inequality, all of them for a maximum.
         own = {"abs": np.repeat(np.arange(count), 2), "max": np.arange(count)}.get(problem.kind, np.empty(0, int))
         groups = own if problem.kind == "abs" else np.zeros(len(own), int)

@@ -14,6 +14,8 @@ from popas.problem.arrays import Array
 VALUES, FEWEST = 8, 6
 # A remainder under this share of the step is rounding. A step under the other share of the least gap is not looked for.
 REMAINDER, FINEST = 1e-6, 1e-4
+# A step under this share of the values is the rounding of double precision.
+LAST_BITS = 1e-13
 # Of many residuals, this many stand for all.
 COLUMNS = 12
 
@@ -36,10 +38,14 @@ def common_step(values: Array) -> float:
     return float(step)
 
 
-def resolution_level(kind: str, z: Array, y: Array) -> float:
-    """The noise level that rounding gives f at the first of these points, whose components are y; 0 if none is seen."""
+def resolution_level(kind: str, z: Array, y: Array, usual: Array) -> float:
+    """The noise level that rounding gives f at the first of these points, whose components are y; 0 if none is seen.
+
+    The last bits of components of the `usual` size do not count.
+    """
     columns = np.argsort(np.ptp(y[:VALUES], axis=0))[::-1][:: max(1, y.shape[1] // COLUMNS)] if y.shape[1] > 1 else [0]
-    if kind == "composite" or not common_step(y[:, columns[0]]) or _on_mesh(z):
+    least = LAST_BITS * max(np.abs(usual).max(), np.abs(y[0]).max())
+    if kind == "composite" or common_step(y[:, columns[0]]) <= least or _on_mesh(z):
         return 0.0
     levels = np.array([common_step(y[:, column]) for column in columns]) / math.sqrt(12)
     share = y.shape[1] / len(columns)

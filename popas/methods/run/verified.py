@@ -193,7 +193,7 @@ class VerifiedRun(Run):
         context, points = self._view.context, self._view.context.points
         rows = points.nearest(points.z[found.row], 20 * (context.domain.n + 1))
         rows = np.r_[found.row, rows[np.isfinite(points.f[rows])]]
-        printed = resolution_level(context.form.kind, points.z[rows], points.y[rows])
+        printed = resolution_level(context.form.kind, points.z[rows], points.y[rows], points.y[self._first_center])
         return max(context.noise_level(float(points.f[found.row]) if found.f is None else found.f), printed)
 
     @property

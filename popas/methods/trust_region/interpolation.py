@@ -82,6 +82,7 @@ def _outliers(points: Points, rows: Array, distance: Array) -> Array:
         early = np.flatnonzero(np.isfinite(points.f[: tuned.USUAL_ROWS]))
         usual = np.abs(np.vstack([values[:1], np.column_stack([points.f[early], points.c[early]])]))
         outlying &= (change / np.sqrt(tuned.OUTLIER) > _middle(usual)) & (_middle(usual) + _middle(change) > 0)
+        outlying[:, 1:] &= (change * np.sqrt(tuned.OUTLIER) > usual.max(axis=0))[:, 1:]
     return np.asarray(outlying.any(axis=1))
 
 

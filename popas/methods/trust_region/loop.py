@@ -246,7 +246,7 @@ class TrustRegionRun(Run):
 
     def _fit(self, geometry: Geometry) -> TrialStep:
         sample, region = geometry.sample, geometry.region
-        self.noise.look_for_digits(sample.rows)
+        self.noise.look_for_digits(sample.rows, self._first_center)
         noise = self.noise.levels(sample.rows)
         with np.errstate(all="ignore"):
             model = self.fitter.fit(self.context, sample, region, noise)

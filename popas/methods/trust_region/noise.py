@@ -39,12 +39,12 @@ class NoiseTracker:
         level = max(self.context.noise.at(f), self._own.at(f), self._printed)
         return level if level > tuned.NOISE_ROUNDING * abs(f) else 0.0
 
-    def look_for_digits(self, rows: Array) -> None:
-        """See whether the values at these rows, the centre first, were rounded."""
+    def look_for_digits(self, rows: Array, first: int) -> None:
+        """See whether the values at these rows, the centre first, were rounded. Equal values leave that as it was."""
         points = self.context.points
-        self._printed = resolution_level(self.context.form.kind, points.z[rows], points.y[rows]) or self._printed * (
-            len(np.unique(points.f[rows])) < len(rows)
-        )
+        level = resolution_level(self.context.form.kind, points.z[rows], points.y[rows], points.y[first])
+        if level or not self._printed or len(np.unique(points.f[rows])) == len(rows):
+            self._printed = level
 
     def levels(self, rows: Array) -> Array | None:
         """At each row, the centre first. Those where |f| is larger count as noisier, which is the safe side."""
