@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from enum import Enum
-from typing import Any
+from typing import Any, ClassVar
 
 from popas.methods.protocol import Context, Found, Request
 
@@ -39,6 +39,9 @@ class End(Enum):
 
 class Run(ABC):
     """One descent from a row that did not fail. The rules of `Search` hold for it too."""
+
+    #: Whether it models the kinks of a declared sum of absolute values or maximum, and so cannot stall on them.
+    models_kinks: ClassVar[bool] = False
 
     def __init__(self, context: Context, center: int, radius: float, number: int) -> None:
         self.context = context

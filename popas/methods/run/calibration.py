@@ -34,14 +34,14 @@ class LengthSearch:
     @property
     def revised(self) -> float:
         """The length to use. It is the first unless another has proved better."""
-        (first, usual), (length, response) = self.tried[0], self.tried[-1]
+        first, usual = self.tried[0]
         if tuned.NEGLIGIBLE <= usual <= tuned.GROSS:  # an offset: where would the response level off?
             if len(self.tried) < 3 or not self._linear(-1):
                 return first
             length, response = self.tried[-2]
             return min(first, length * min(0.3 * usual / response, 1e3)) if response else first
-        better = tuned.NEGLIGIBLE <= response <= tuned.GROSS
-        return length if better else first
+        length, response = min(self.tried, key=lambda each: abs(math.log(each[1] or math.inf)))
+        return length if tuned.NEGLIGIBLE <= response <= tuned.GROSS else first
 
     def next_length(self) -> float | None:
         usual, (length, response) = self.tried[0][1], self.tried[-1]
@@ -121,13 +121,28 @@ class Calibration:
     def _response(self, base: int, row: int) -> float:
         return float((self._changes(base, row) / self._usual).max())
 
+    def _usual_changes(self, steps: dict[int, tuple[int, int]], unit: Array) -> Array:
+        """The median of the changes, with a tenth of the value among them. Steps of ordinary size are believed first."""
+        points = self.context.points
+        sizes = self._sizes(min(self._rows, key=lambda row: points.f[row])) / 10
+        changes = np.array([self._changes(*step) for step in steps.values()]).reshape(-1, len(sizes))
+        lengths = np.array([np.abs(points.z[row] - points.z[base])[i] / unit[i] for i, (base, row) in steps.items()])
+        ordinary, usual = (1 / tuned.OFFSET < lengths) & (lengths < tuned.OFFSET), np.ones(len(sizes))
+        for index, (size, column) in enumerate(zip(sizes, changes.T, strict=True)):
+            known = (column > 0) & (column < np.inf)
+            believed = known & (ordinary if (known & ordinary).any() else (column < tuned.GROSS * size) | (size == 0))
+            values = np.r_[column[believed], [size] * bool(size)]
+            usual[index] = np.exp(np.median(np.log(values))) if len(values) else 1.0
+        return usual
+
     def _suspects(self, axes: list[int]) -> list[LengthSearch]:
         context, z = self.context, self.context.points.z
         steps = {axis: min(self._steps[axis], key=lambda step: self._changes(*step)[0]) for axis in axes}
-        table = np.array([self._sizes(steps[axes[0]][0]) / 10, *(self._changes(*step) for step in steps.values())])
-        known = [column[(column > 0) & (column < np.inf)] for column in table.T]
-        self._usual = np.array([np.exp(np.median(np.log(each))) if len(each) else 1.0 for each in known])
-        unit = user_unit(context)
+        f, unit = context.points.f, user_unit(context)
+        steps = {
+            axis: step for axis, step in steps.items() if not f[step[0]] - f[step[1]] > tuned.LEAP * abs(f[step[1]])
+        }
+        self._usual = self._usual_changes(steps, unit)
         searches = []
         for axis, (base, row) in steps.items():
             step, response = float(z[row, axis] - z[base, axis]), self._response(base, row)

@@ -38,7 +38,7 @@ WEAK, WEAK_DIRECTIONS = 0.05, 6
 # With flat variables, this many mixed directions among them are tried.
 FLAT_DIRECTIONS = 4
 # A kink is a minimum when a convex combination of the gradients around it is this small a share of the longest.
-STATIONARY = 1e-3
+STATIONARY = 1e-6
 # Scales that prove wrong by this factor are revised.
 WRONG_SCALE = 100.0
 # A run starts again with no smaller radius than this; and no more often than this.

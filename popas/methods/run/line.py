@@ -110,13 +110,18 @@ class Line:
         return t if abs(t) > tuned.LEAST_LENGTH else None
 
     def _parabola(self) -> tuple[float, float, Probe, Probe] | None:
-        """The vertex and its gain, from the first rise found on each side; and those two."""
-        ahead, behind = (next((p for p in self.probes if p.t * s > 0 and p in self.rises), None) for s in (1, -1))
-        if not (ahead and behind) or any(map(self._flat, self.probes[:2])):
+        """The vertex and its gain, from the first rise on each side, or at a bound the first two; and those two."""
+        rises = [each for each in self.probes if each in self.rises]
+        ahead, behind = ([each for each in rises if each.t * sign > 0] for sign in (1, -1))
+        pair = ahead[:1] + behind[:1] if ahead and behind else rises[:2]
+        if len(pair) < 2 or any(map(self._flat, self.probes[:2])):
             return None
-        curvature = (ahead.change / ahead.t - behind.change / behind.t) / (ahead.t - behind.t)
-        vertex = (ahead.t - ahead.change / ahead.t / curvature) / 2
-        return vertex, curvature * vertex**2, ahead, behind
+        one, other = pair
+        curvature = (one.change / one.t - other.change / other.t) / (one.t - other.t)
+        if not 0 < curvature < math.inf:
+            return None
+        vertex = (one.t - one.change / one.t / curvature) / 2
+        return vertex, curvature * vertex**2, one, other
 
     def _vertex(self) -> float | None:
         parabola = self._parabola()
@@ -129,7 +134,7 @@ class Line:
         if not (parabola and self.smooth and self._vertex() in self.asked):
             return False
         vertex, _, ahead, behind = parabola
-        return vertex > 0.05 * ahead.t or vertex < 0.3 * behind.t
+        return ahead.t * behind.t < 0 and not 0.3 * behind.t <= vertex <= 0.05 * ahead.t
 
     def _close_to_kink(self) -> list[float]:
         parabola = self._parabola()

@@ -47,6 +47,8 @@ class Claim:
     share: float
     #: Whether the solver ever left its start.
     moved: bool
+    #: Whether it has shown for itself that a declared kink is stationary.
+    models_kinks: bool
     #: Whether going on from a fall of the Lagrangian alone has led nowhere before.
     feasible_only: bool
     #: The length in z below which no variable is resolved, and that of one of the user's units.
@@ -85,9 +87,14 @@ class Verification:
         least = tuned.TOLERANCES * claim.tolerance
         first = step or max(tuned.FIRST_LENGTH, 3 * least, claim.radius * self.limits.noisy)
         least = max(1e-3 * z, claim.least[axis]) if z < tuned.NEAR_ZERO else max(least, 8 * EPSILON * z)
-        line = Line(np.eye(1, len(self.z), axis)[0], first, least, self.limits, smooth=not (step or self.limits.noisy))
+        smooth = not (step or self.limits.noisy or self._kinks_settled)
+        line = Line(np.eye(1, len(self.z), axis)[0], first, least, self.limits, smooth=smooth)
         line.far = max(tuned.FAR, claim.unit[axis])
         return line
+
+    @property
+    def _kinks_settled(self) -> bool:
+        return self.claim.models_kinks and self.context.form.kind in ("abs", "max")
 
     def _line(self, move: Array, *, smooth: bool) -> Line:
         length = float(np.abs(move).max())
@@ -188,7 +195,7 @@ class Verification:
         flat = [axis for axis, line in free.items() if max(line.flat_to(1), line.flat_to(-1)) >= tuned.NEAR]
         if any(line.kinked for line in free.values()) or kind in ("abs", "max"):
             inner = [axis for axis, line in free.items() if line.side(1) and line.side(-1) and not line.jump]
-            if len(inner) > 1 and not self._constrained() and not self.limits.noisy:
+            if len(inner) > 1 and not (self._constrained() or self.limits.noisy or self._kinks_settled):
                 self._sampling = GradientSampling(np.diag(self.lengths)[:, inner], self._rng)
                 self._sample_gradient()
             if not flat:

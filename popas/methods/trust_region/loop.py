@@ -44,6 +44,8 @@ class Phase(Enum):
 
 
 class TrustRegionRun(Run):
+    models_kinks = True
+
     def __init__(
         self, context: Context, center: int, radius: float, number: int, tolerance: float, fitter: Fitter, merit: Merit
     ) -> None:

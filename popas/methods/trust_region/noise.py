@@ -119,6 +119,9 @@ class NoiseTracker:
         )
         if not (microscopic and longer and rise > tuned.ROUGH_SHARE * np.median(longer[-3:])):
             return False
+        z = np.abs(self.context.points.z[sample.rows[0]])
+        if ((z > 0) & (z < tuned.ROUGH_LENGTH)).any():  # even such short steps are long for this variable
+            return False
         f = np.sort(self.context.points.f[sample.rows[: max(6, (sample.distance < tuned.ROUGH_SPAN).sum())]])
         level = min(float(f.std(ddof=1)), 3 * float(rise))
         jump = np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f)  # with smooth sides

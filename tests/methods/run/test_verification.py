@@ -1,0 +1,164 @@
+"""A claim of success is true: other points are left, or reported as what they are."""
+
+import copy
+
+import numpy as np
+import pytest
+from problems import drive, rosenbrock, sphere
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import popas
+
+METHODS = ["trust-region", "orbit", "pattern", "nelder-mead"]
+
+
+def solve(function, x0, workers=1, **arguments):
+    optimizer = popas.Optimizer(x0, **{"seed": 0, "max_evals": 3000, **arguments})
+    drive(optimizer, function, workers)
+    return optimizer.result()
+
+
+SADDLES = {
+    "flat axes": (lambda x: (x[0] * x[1] + 2) ** 2, 2, 0.0),
+    "three flat axes": (lambda x: (x.prod() - 1) ** 2, 3, 0.0),
+    "rising axes": (lambda x: x @ x - 2.5 * x[1] * x[3] + (x @ x) ** 2, 4, -1 / 64),
+}
+
+
+@pytest.mark.parametrize("method, workers", [*((method, 1) for method in METHODS), ("trust-region", 5)])
+@pytest.mark.parametrize("name", SADDLES)
+def test_a_saddle_is_left(name, method, workers):
+    function, n, least = SADDLES[name]
+    result = solve(function, np.zeros(n), workers, method=method, target=least + 1e-8)
+    assert result.fun <= least + 1e-8
+
+
+def test_a_saddle_in_the_corner_of_the_bounds_is_left():
+    result = solve(lambda x: x @ x - 3 * x[0] * x[1], [0, 0], bounds=[(0, 1), (0, 1)])
+    assert result.success
+    assert result.x == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+def test_a_maximum_along_an_equality_is_left(simulated):
+    circle = popas.OutputConstraint("c", lower=1, upper=1) if simulated else NonlinearConstraint(lambda x: x @ x, 1, 1)
+    result = solve(lambda x: {"f": x[0], "c": x @ x}, [1, 0], constraints=circle)
+    assert result.success
+    assert result.x == pytest.approx([-1, 0], abs=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("value", [0.0, 1.0, 1e30])
+def test_a_plateau_is_no_success(method, value):
+    result = solve(lambda x: value, [0.5, 1.0], method=method)
+    assert not result.success
+    assert result.minima == []
+    assert "plateau" in result.message
+    assert result.nfev < 200
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_staircase_is_followed_to_its_floor(method):
+    result = solve(lambda x: np.sum(np.floor(x) ** 2), [7.5, -4.5], method=method)
+    assert result.fun == 0
+    assert result.success
+
+
+def test_a_slope_that_levels_off_for_good_is_no_minimum():
+    result = solve(lambda x: 1 + x[0] ** 2 + np.exp(-x[1]), [1.0, 0.0])
+    assert not result.success
+    assert result.fun == pytest.approx(1)
+
+
+def test_a_peak_that_starts_beside_the_data_is_found_or_no_success():
+    t = np.linspace(0, 10, 30)
+
+    def peak(p):
+        return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2))
+
+    result = solve(peak, [1, 30, 1], objective=popas.SumOfSquares(data=peak([2, 4, 1.5])))
+    assert result.success == (result.fun < 1e-10)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_sharp_ridge_is_no_minimum_before_its_end(method):
+    result = solve(lambda x: 30 * abs(x[0] - x[1]) + (x[0] + x[1] - 2) ** 2, [-2, -2], method=method)
+    assert result.fun < 1e-4
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_kink_that_is_a_minimum_is_a_success(method):
+    result = solve(lambda x: np.abs(x - [0.33, 0.71]).sum(), [2.0, -1.0], method=method)
+    assert result.success
+    assert result.x == pytest.approx([0.33, 0.71], abs=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_cliff_is_no_minimum_before_its_lowest_point(method):
+    result = solve(lambda x: sphere(x) + 100 * (x[0] + 2 * x[1] < 2), [3.0, 0.5], method=method)
+    assert result.fun == pytest.approx(1.1**2 / 5, abs=0.01)
+    assert not result.success
+
+
+def test_a_yes_no_constraint_is_followed_along_its_edge():
+    result = solve(
+        lambda x: {"f": sphere(x), "crashes": int(x[0] + 2 * x[1] < 2)},
+        [3.0, 0.5],
+        constraints=popas.OutputConstraint("crashes", upper=0),
+    )
+    assert result.fun == pytest.approx(1.1**2 / 5, abs=2e-3)
+    assert result.maxcv == 0
+    assert result.nfev < 600
+
+
+def test_a_plateau_of_violation_is_left():
+    result = solve(
+        lambda x: {"f": sphere(x), "ok": x[0] > 2}, [0.0, 0.0], constraints=popas.OutputConstraint("ok", lower=1)
+    )
+    assert result.maxcv == 0
+    assert result.x == pytest.approx([2, 0.3], abs=0.05)
+
+
+@pytest.mark.parametrize("form", [".3e", ".5e", ".3f"])
+@pytest.mark.parametrize("method", ["trust-region", "orbit"])
+def test_printed_digits_are_used_to_the_last(form, method):
+    result = solve(lambda x: 0.7 * float(format(3 + rosenbrock(x), form)), [-1.2, 1], method=method)
+    assert rosenbrock(result.x) < (3e-5 if form == ".5e" else 3e-3)
+    assert result.success
+    assert result.nfev < 350
+
+
+@pytest.mark.parametrize("start", [[0, 0, 0], [2, -1, 1], [-2, 2, 0.5]])
+def test_a_ratio_of_printed_outputs(start):
+    def lift_to_drag(x):
+        lift, drag = 1.5 / (1 + 0.1 * sphere(x - [0.5, 0, 0])), 0.009 * (1 + 0.2 * sphere(x) + (x[0] - x[1]) ** 2)
+        return lift, drag
+
+    best = solve(lambda x: -np.divide(*lift_to_drag(x)), start).fun
+    result = solve(lambda x: -round(lift_to_drag(x)[0], 4) / round(lift_to_drag(x)[1], 5), start)
+    assert -np.divide(*lift_to_drag(result.x)) == pytest.approx(best, rel=3e-3)
+    assert result.success
+    assert result.nfev < 400
+
+
+def test_a_vertex_of_constraints_is_a_success():
+    result = solve(lambda x: -x.sum(), [0, 0], constraints=LinearConstraint([[1, 2], [2, 1]], -np.inf, 3))
+    assert result.success
+    assert result.x == pytest.approx([1, 1])
+    assert result.nfev < 35
+
+
+def test_verification_survives_a_copy_and_a_resume_at_every_point(tmp_path):
+    whole = popas.minimize(sphere, [1.0, -1.0], seed=0)
+    optimizer = popas.Optimizer([1.0, -1.0], seed=0)
+    while not optimizer.done:
+        optimizer = copy.deepcopy(optimizer)
+        (trial,) = optimizer.ask()
+        optimizer.tell(trial, sphere(trial.x))
+    assert np.array_equal(optimizer.history.x, whole.history.x)
+    first = list(whole.history.origin).index("verification")
+    for budget in range(first + 1, whole.nfev + 2):
+        result = popas.minimize(sphere, [1.0, -1.0], seed=0, max_evals=budget, bank=tmp_path / "b.h5")
+        assert budget >= whole.nfev or not result.success
+    assert result.success
+    assert result.nfev == whole.nfev
