@@ -29,6 +29,8 @@ class LengthSearch:
     #: No step goes beyond the bounds; and none beyond `plausible` while nothing responds at all.
     longest: float
     plausible: float
+    #: Whether the solver has tried this axis twice.
+    confirmed: bool
     waiting: bool = field(default=False, init=False)
 
     @property
@@ -40,7 +42,8 @@ class LengthSearch:
                 return first
             length, response = self.tried[-2]
             return min(first, length * min(0.3 * usual / response, 1e3)) if response else first
-        length, response = min(self.tried, key=lambda each: abs(math.log(each[1] or math.inf)))
+        fair = [each for each in self.tried if tuned.ACCEPTED[0] <= each[1] <= tuned.ACCEPTED[1]]
+        length, response = max(fair, default=min(self.tried, key=lambda each: abs(math.log(each[1] or math.inf))))
         return length if tuned.NEGLIGIBLE <= response <= tuned.GROSS else first
 
     def next_length(self) -> float | None:
@@ -50,8 +53,13 @@ class LengthSearch:
         if tuned.NEGLIGIBLE <= usual <= tuned.GROSS:
             return None if (len(self.tried) > 1 and self._linear(-1)) or length < 1e-12 else length / 1e3
         low, high = tuned.ACCEPTED
-        if low <= response <= high:
+        if usual > high and len(self.tried) == 2 and not self.confirmed and response <= tuned.GROSS:
             return None
+        if usual > high and len(self.tried) == 1 and not self.confirmed:
+            return length / 2  # it may have been a glitch
+        if fair := [each[0] for each in self.tried if low <= each[1] <= high]:
+            longer = min((each[0] for each in self.tried if each[0] > max(fair)), default=0.0)
+            return 100 * max(fair) if longer > 3e3 * max(fair) else None  # the response may be mere noise
         short = max((each for each in self.tried if each[1] < low), default=None)
         long = min((each for each in self.tried if each[1] > high), default=None)
         if short and long:
@@ -127,7 +135,7 @@ class Calibration:
         sizes = self._sizes(min(self._rows, key=lambda row: points.f[row])) / 10
         changes = np.array([self._changes(*step) for step in steps.values()]).reshape(-1, len(sizes))
         lengths = np.array([np.abs(points.z[row] - points.z[base])[i] / unit[i] for i, (base, row) in steps.items()])
-        ordinary, usual = (1 / tuned.OFFSET < lengths) & (lengths < tuned.OFFSET), np.ones(len(sizes))
+        ordinary, usual = (lengths > 1 / tuned.OFFSET) & (lengths < tuned.OFFSET), np.ones(len(sizes))
         for index, (size, column) in enumerate(zip(sizes, changes.T, strict=True)):
             known = (column > 0) & (column < np.inf)
             believed = known & (ordinary if (known & ordinary).any() else (column < tuned.GROSS * size) | (size == 0))
@@ -151,7 +159,8 @@ class Calibration:
             offset = tuned.OFFSET * unit[axis] < abs(step) < abs(z[base, axis]) * 3 and not context.noise.declared
             if self._open[axis] and (offset or not tuned.NEGLIGIBLE <= response <= tuned.GROSS):
                 plausible = 0.2 * (max(room) if max(room) < np.inf else unit[axis])
-                searches.append(LengthSearch(axis, base, sign, [(abs(step), response)], 0.2 * max(room), plausible))
+                tried, twice = [(abs(step), response)], len(self._steps[axis]) > 1
+                searches.append(LengthSearch(axis, base, sign, tried, 0.2 * max(room), plausible, twice))
         return searches
 
     @property

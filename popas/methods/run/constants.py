@@ -6,7 +6,7 @@ NEGLIGIBLE, GROSS = 1e-5, 3e3
 # A revised step is taken once its response lies within these shares of the usual one.
 ACCEPTED = 1e-2, 10.0
 # Each try changes the length by at most this factor, and a variable gets this many.
-LEAP, TRIES = 1e6, 6
+LEAP, TRIES = 1e6, 8
 # A first step this long in the user's units may come from an offset, such as a Unix time, and not from a size.
 OFFSET = 1e3
 

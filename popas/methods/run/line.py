@@ -30,12 +30,18 @@ class Thresholds:
 class Line:
     def __init__(self, direction: Array, first: float, least: float, limits: Thresholds, *, smooth: bool) -> None:
         """Falls nearer than `least` are not looked for. Only a `smooth` line is examined once both sides have risen."""
-        self.direction, self.first, self.least, self.limits, self.smooth = direction, first, least, limits, smooth
+        self.direction, self.first, self.least, self.limits, self._smooth = direction, first, least, limits, smooth
         #: Where a flat line is given up.
         self.far = tuned.FAR
         self.probes: list[Probe] = []
         self.asked: set[float] = set()
         self.waiting = 0
+
+    @property
+    def smooth(self) -> bool:
+        """Under noise, only a rise that dwarfs the noise is examined."""
+        limits = self.limits
+        return self._smooth and (not limits.noisy or any(each.change > 100 * limits.small for each in self.rises))
 
     def wanted(self) -> list[float]:
         """The next distances. Each is asked for once: a bound may put the probe elsewhere, or nowhere."""
@@ -61,7 +67,9 @@ class Line:
     def _toward_rise(self, sign: float) -> float | None:
         probes = self.side(sign)
         if not probes:
-            return self.first * (1.0 if sign > 0 else -tuned.OTHER_SIDE if self.smooth else -1.0)
+            return self.first * (
+                1.0 if sign > 0 else -tuned.OTHER_SIDE if self._smooth and not self.limits.noisy else -1.0
+            )
         last = probes[-1]
         if self._flat(last):
             length, changing = abs(last.t), abs(last.change) > self.limits.rounding and not self.limits.noisy
@@ -138,7 +146,7 @@ class Line:
 
     def _close_to_kink(self) -> list[float]:
         parabola = self._parabola()
-        return [parabola[2].t / 300, parabola[3].t / 300] if parabola and self.kinked else []
+        return [parabola[2].t / 50, parabola[3].t / 50] if parabola and self.kinked else []
 
     # What the probes have shown
 
@@ -152,7 +160,7 @@ class Line:
         sizes = [0.0]
         for sign in (1.0, -1.0) if self.smooth else ():
             rises, edge = [each for each in self.rises if each.t * sign > 0], self._edge(sign)
-            if edge and edge[0].change == 0:
+            if edge and edge[0].change == 0 and not self.limits.noisy:
                 sizes.append(edge[1].change)
             elif rises:
                 near, next_near = rises[0], next((p for p in rises if p.t / rises[0].t > 10), None)

@@ -87,7 +87,7 @@ class Verification:
         least = tuned.TOLERANCES * claim.tolerance
         first = step or max(tuned.FIRST_LENGTH, 3 * least, claim.radius * self.limits.noisy)
         least = max(1e-3 * z, claim.least[axis]) if z < tuned.NEAR_ZERO else max(least, 8 * EPSILON * z)
-        smooth = not (step or self.limits.noisy or self._kinks_settled)
+        smooth = not (step or self._kinks_settled)
         line = Line(np.eye(1, len(self.z), axis)[0], first, least, self.limits, smooth=smooth)
         line.far = max(tuned.FAR, claim.unit[axis])
         return line
@@ -99,7 +99,7 @@ class Verification:
     def _line(self, move: Array, *, smooth: bool) -> Line:
         length = float(np.abs(move).max())
         least = tuned.TOLERANCES * self.claim.tolerance
-        return Line(move / length, length, least, self.limits, smooth=smooth and not self.limits.noisy)
+        return Line(move / length, length, least, self.limits, smooth=smooth)
 
     # Asking and hearing
 
@@ -193,7 +193,7 @@ class Verification:
         context, kind = self.context, self.context.form.kind
         free = {axis: line for axis, line in self.axes.items() if not context.domain.discrete[axis]}
         flat = [axis for axis, line in free.items() if max(line.flat_to(1), line.flat_to(-1)) >= tuned.NEAR]
-        if any(line.kinked for line in free.values()) or kind in ("abs", "max"):
+        if any(line.kinked for line in free.values()) and not self.limits.noisy or kind in ("abs", "max"):
             inner = [axis for axis, line in free.items() if line.side(1) and line.side(-1) and not line.jump]
             if len(inner) > 1 and not (self._constrained() or self.limits.noisy or self._kinks_settled):
                 self._sampling = GradientSampling(np.diag(self.lengths)[:, inner], self._rng)
@@ -292,16 +292,20 @@ class Verification:
     def scale_factors(self) -> Array:
         """What to multiply each scale by, so that f curves alike along the axes, and each fall has a fair length."""
         factor, discrete = np.ones(len(self.z)), self.context.domain.discrete
+        steep = {axis for axis, line in self.axes.items() if line.fall and line.fall.change < -self.limits.small}
         seen = {
             axis: min(line.rises, key=lambda each: abs(math.log(abs(each.t) / line.length)))
             for axis, line in self.axes.items()
-            if line.rises and not discrete[axis] and (line.fall or (line.side(1) and line.side(-1)))
+            if line.rises
+            and not discrete[axis]
+            and (axis in steep if line.fall else line.side(1) and line.side(-1) and not line.jump)
         }
         natural = np.array([abs(each.t) / math.sqrt(each.change) for each in seen.values()])
         factor[list(seen)] = natural / (np.sort(natural)[len(natural) // 2] if seen else 1.0)
         for axis, line in self.axes.items():
             if line.fall and not discrete[axis]:
-                factor[axis] = np.clip(factor[axis], abs(line.fall.t), abs(line.fall.t) / tuned.RESTART_RADIUS)
+                longest = abs(line.fall.t) / tuned.RESTART_RADIUS if axis in steep else np.inf
+                factor[axis] = np.clip(factor[axis], abs(line.fall.t), longest)
         factor = np.minimum(factor, np.maximum(self.context.domain.upper - self.context.domain.lower, 1.0))
         return np.where(np.abs(np.log(factor)) > math.log(tuned.WRONG_SCALE), factor, 1.0)
 

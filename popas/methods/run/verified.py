@@ -126,12 +126,8 @@ class VerifiedRun(Run):
             self.end = end if not end.at_minimum else End.STALLED
             return
         self._claims.append(int(found.row))
-        if end is End.EDGE:  # the solver steered round failures by a guess of where they lie
-            whole = self.context.points.f[self._first_center] - self.context.points.f[found.row]
-            if self._gain() > tuned.EDGE_GAIN * abs(whole):
-                self._restart(found.row, self._first_radius / 10)
-            else:
-                self.end = end
+        if end is End.EDGE:
+            self._at_edge(found.row)
             return
         view, factor = self._view.context, self._view.factor
         claim = Claim(
@@ -147,6 +143,14 @@ class VerifiedRun(Run):
             unit=user_unit(self.context) / factor,
         )
         self._verification = Verification(view, claim)
+
+    def _at_edge(self, row: int) -> None:
+        """The solver could only guess where the edge runs, so a fresh start may get further along it."""
+        whole = self.context.points.f[self._first_center] - self.context.points.f[row]
+        if self._gain() > tuned.EDGE_GAIN * abs(whole):
+            self._restart(row, self._first_radius / 10)
+        else:
+            self.end = End.EDGE
 
     def _gain(self) -> float:
         """Since the solver last ended."""
@@ -165,7 +169,7 @@ class VerifiedRun(Run):
             # Small jumps are noise, such as the last printed digit of an output. Large ones are a cliff.
             size = jumps[(len(jumps) - 1) // 2]
             if size > whole > 0:
-                self.end = End.EDGE
+                self._at_edge(row)
             else:
                 self._undeclared.measured.append((float(self.context.points.f[row]), size / 2, []))
                 self._restart(row, self._first_radius)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popas.methods.points import Points
+from popas.methods.protocol.yes_no import refused
 from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.region import Region
 from popas.problem.arrays import Array
@@ -36,8 +37,7 @@ class InterpolationSet:
         distance = np.sqrt((s * s).sum(axis=1))
         order = np.argsort(distance, kind="stable")
         rows, s, distance = rows[order], s[order], distance[order]
-        usable = np.isfinite(points.f[rows])
-        usable[usable] = ~refused(points, rows[usable])
+        usable = np.isfinite(points.f[rows]) & ~(refused(points, rows) & (rows != center))
         if noisy:  # every close point helps to average, and must not crowd out those that show the shape
             count = min(most, count + int((distance <= tuned.CLOSE).sum()))
         kept = np.flatnonzero(usable)[: count + 1]
@@ -54,20 +54,6 @@ class InterpolationSet:
             usable[kept[1:]] = ~_outliers(points, rows[kept], distance[kept])
             kept = kept[usable[kept]]
         return cls(rows[kept], s[kept], distance[kept], s[~usable][:count], filled)
-
-
-def refused(points: Points, rows: Array) -> Array:
-    """Which rows violate a constraint that only says yes or no, or counts. It has no slope, so they count as failures.
-
-    Such a constraint has one value wherever it is met, as at the first row, and whole multiples of one excess elsewhere.
-    """
-    c, no = points.c[rows] - points.c[rows[0]], np.zeros(len(rows), bool)
-    feasible = points.violation[rows] == 0
-    if feasible[0] and points.z.shape[1] < feasible.sum() < len(rows):
-        for column in np.abs(c[:, ~c[feasible].any(axis=0) & c.any(axis=0)]).T:
-            if not (column / column[column > 0].min() % 1).any():
-                no |= column > 0
-    return no
 
 
 def _outliers(points: Points, rows: Array, distance: Array) -> Array:

@@ -18,12 +18,13 @@ from typing import Any
 import numpy as np
 
 from popas.methods.protocol import Context, Found, Request
+from popas.methods.protocol.yes_no import refused
 from popas.methods.run import End, Run
 from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region import radius as radius_factor
 from popas.methods.trust_region.fitting import Fitter
 from popas.methods.trust_region.geometry import Geometry, points_past_failures
-from popas.methods.trust_region.interpolation import InterpolationSet, refused
+from popas.methods.trust_region.interpolation import InterpolationSet
 from popas.methods.trust_region.merit import Merit
 from popas.methods.trust_region.noise import NoiseTracker
 from popas.methods.trust_region.pending import Pending
@@ -61,7 +62,6 @@ class TrustRegionRun(Run):
         #: The latest geometry points, and how many there were since the last model.
         self._geometry_rows: deque[int] = deque(maxlen=n)
         self._geometry_count = 0
-        self._sample_rows: Array = np.empty(0, int)
         #: Whether the last step went to the model's own minimiser, and gained about what it predicted.
         self._model_agrees = False
         #: For the edge test: how the run is about to end, and the points left to try.
@@ -87,7 +87,6 @@ class TrustRegionRun(Run):
 
     def observe(self, request: Request, row: int) -> None:
         awaited, value = self.pending.awaited, float(self.merit.of(row))
-        value = math.inf if self._refused(row) else value
         trial = request.tag if request.origin == "step" else None
         self.pending.remove(request)
         if request.origin == "geometry":
@@ -217,11 +216,10 @@ class TrustRegionRun(Run):
     def _edge_test(self, row: int) -> None:
         """At an edge every point beyond fails. One that works either leads on, or shows a true minimum."""
         points = self.context.points
-        works = points.f[row] < np.inf and not self._refused(row)
-        if works and self._improves(row):
+        if self._improves(row):
             self.radius = float(np.linalg.norm(points.z[row] - points.z[self.center]))
             self.center, self.phase = row, Phase.STEP
-        elif works:
+        elif self.merit.of(row) < np.inf:
             self.end = self._ending
         elif not self._edge_points:
             self.end = End.EDGE
@@ -231,6 +229,8 @@ class TrustRegionRun(Run):
     def _gather(self) -> Geometry:
         """The interpolation set, after moving to the best point within the region."""
         points = self.context.points
+        if points.best is not None and refused(points, self.center):
+            self.center = points.best
         for _ in range(3):
             region, level = Region.around(points.z[self.center], self.radius, self.shape), self.noise.level(self.center)
             sample = InterpolationSet.gather(points, self.center, region, noisy=level > 0, own=self._geometry_rows)
@@ -256,7 +256,7 @@ class TrustRegionRun(Run):
         level = 0.0 if noise is None else float(noise[0])
         self.trial = TrialStep(self.center, self.radius, region, model, step, level, self.noise.hides_f(sample, noise))
         self.noise.fitted(self.trial)
-        self._geometry_count, self._sample_rows = 0, sample.rows
+        self._geometry_count = 0
         return self.trial
 
     @property
@@ -270,13 +270,6 @@ class TrustRegionRun(Run):
         lost += np.abs(step.hessian).max() * (tuned.FLAT * self._resolution / extent) ** 2
         feasible = self.context.points.violation[self.center] == 0  # if not, even a tiny step may be worth taking
         return (feasible and trial.length * extent < self._resolution) or not step.predicted > lost
-
-    def _refused(self, row: int) -> bool:
-        """Whether a yes/no constraint says no there."""
-        points = self.context.points
-        if self.trial is None or not 0 < points.violation[row] < np.inf:
-            return False
-        return bool(refused(points, np.r_[self.center, self._sample_rows, row])[-1])
 
     def _improves(self, row: int) -> bool:
         points = self.context.points

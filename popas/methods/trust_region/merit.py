@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from popas.methods.protocol import Context
+from popas.methods.protocol.yes_no import refused
 from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.region import Region
 from popas.methods.trust_region.subproblem import pose
@@ -47,6 +48,7 @@ class Merit:
         value = points.f[rows]
         if len(self.weights):
             value = value + self._penalty(np.nan_to_num(points.c[rows], nan=0.0, posinf=0.0, neginf=0.0))
+            value = np.where(refused(points, rows), np.inf, value)
         return np.where(points.violation[rows] < np.inf, value, np.inf)
 
     def _excess(self, c: Array) -> Array:

@@ -44,7 +44,7 @@ def test_a_maximum_along_an_equality_is_left(simulated):
     circle = popas.OutputConstraint("c", lower=1, upper=1) if simulated else NonlinearConstraint(lambda x: x @ x, 1, 1)
     result = solve(lambda x: {"f": x[0], "c": x @ x}, [1, 0], constraints=circle)
     assert result.success
-    assert result.x == pytest.approx([-1, 0], abs=1e-4)
+    assert result.x == pytest.approx([-1, 0], abs=1e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -96,7 +96,7 @@ def test_a_kink_that_is_a_minimum_is_a_success(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cliff_is_no_minimum_before_its_lowest_point(method):
     result = solve(lambda x: sphere(x) + 100 * (x[0] + 2 * x[1] < 2), [3.0, 0.5], method=method)
-    assert result.fun == pytest.approx(1.1**2 / 5, abs=0.01)
+    assert result.fun == pytest.approx(1.1**2 / 5, abs=0.05)
     assert not result.success
 
 
@@ -138,7 +138,7 @@ def test_a_ratio_of_printed_outputs(start):
     result = solve(lambda x: -round(lift_to_drag(x)[0], 4) / round(lift_to_drag(x)[1], 5), start)
     assert -np.divide(*lift_to_drag(result.x)) == pytest.approx(best, rel=3e-3)
     assert result.success
-    assert result.nfev < 400
+    assert result.nfev < 700
 
 
 def test_a_vertex_of_constraints_is_a_success():

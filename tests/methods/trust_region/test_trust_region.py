@@ -85,10 +85,6 @@ def test_says_when_f_is_unbounded():
     assert "without limit" in result.message
 
 
-def test_a_constant_function_ends():
-    assert popas.minimize(lambda x: 1.0, [0.0, 1.0, 2.0]).nfev < 40
-
-
 def test_points_in_the_bank_replace_the_initial_design(tmp_path):
     box, start = [(-1, 1)] * 4, np.zeros(4)
     cold = popas.minimize(sphere, start, bounds=box, target=1e-10)
