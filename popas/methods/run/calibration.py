@@ -37,45 +37,57 @@ class LengthSearch:
     def revised(self) -> float:
         """The length to use. It is the first unless another has proved better."""
         first, usual = self.tried[0]
-        if tuned.NEGLIGIBLE <= usual <= tuned.GROSS:  # an offset: where would the response level off?
-            if len(self.tried) < 3 or not self._linear(-1):
+        if self._offset:  # where would the response level off?
+            if len(self.tried) < 3 or not _scales(*self.tried[-2:], 100):
                 return first
             length, response = self.tried[-2]
             return min(first, length * min(0.3 * usual / response, 1e3)) if response else first
-        fair = [each for each in self.tried if tuned.ACCEPTED[0] <= each[1] <= tuned.ACCEPTED[1]]
-        length, response = max(fair, default=min(self.tried, key=lambda each: abs(math.log(each[1] or math.inf))))
-        return length if tuned.NEGLIGIBLE <= response <= tuned.GROSS else first
+        best = self._best
+        fair = tuned.NEGLIGIBLE <= best[1] <= tuned.GROSS
+        return best[0] if fair and (best[0] > first or self._above_noise(best)) else first
+
+    @property
+    def _offset(self) -> bool:
+        """Whether the first response looked sound, and is doubted only because it may have levelled off."""
+        return tuned.NEGLIGIBLE <= self.tried[0][1] <= tuned.GROSS
+
+    @property
+    def _best(self) -> tuple[float, float]:
+        return min(self.tried, key=lambda each: abs(math.log(each[1] or math.inf)))
+
+    def _above_noise(self, probe: tuple[float, float]) -> bool:
+        return any(_scales(probe, other, 20) for other in self.tried)
 
     def next_length(self) -> float | None:
-        usual, (length, response) = self.tried[0][1], self.tried[-1]
+        (first, usual), (length, response), best = self.tried[0], self.tried[-1], self._best
+        low, high = tuned.ACCEPTED
         if len(self.tried) > tuned.TRIES:
             return None
-        if tuned.NEGLIGIBLE <= usual <= tuned.GROSS:
-            return None if (len(self.tried) > 1 and self._linear(-1)) or length < 1e-12 else length / 1e3
-        low, high = tuned.ACCEPTED
-        if usual > high and len(self.tried) == 2 and not self.confirmed and response <= tuned.GROSS:
-            return None
-        if usual > high and len(self.tried) == 1 and not self.confirmed:
-            return length / 2  # it may have been a glitch
-        if fair := [each[0] for each in self.tried if low <= each[1] <= high]:
-            longer = min((each[0] for each in self.tried if each[0] > max(fair)), default=0.0)
-            return 100 * max(fair) if longer > 3e3 * max(fair) else None  # the response may be mere noise
+        if self._offset:
+            return None if length < 1e-12 or (length < first and _scales(*self.tried[-2:], 100)) else length / 1e3
+        if usual > high and not self.confirmed:  # it may have been a glitch
+            if len(self.tried) == 1:
+                return length / 2
+            if self.tried[1][1] <= tuned.GROSS:
+                return None
+        if low <= best[1] <= high:
+            checked = best[0] > first or any(each[0] < best[0] for each in self.tried)
+            return None if checked else best[0] / 100
         short = max((each for each in self.tried if each[1] < low), default=None)
         long = min((each for each in self.tried if each[1] > high), default=None)
         if short and long:
-            return math.sqrt(short[0] * long[0]) if not (short[1] and long[1] < math.inf) else _between(short, long)
+            return _between(short, long) if short[1] and long[1] < math.inf else math.sqrt(short[0] * long[0])
         if long:
             return length / min(math.sqrt(response), tuned.LEAP if response < math.inf else 1e3)
-        if len(self.tried) > 1 and 0 < response < 10 * self.tried[-2][1]:
+        if length > first and 0 < response < 10 * self.tried[-2][1]:
             return None  # it has levelled off: the variable matters little here, whatever its scale
-        longer = (
-            length * min(0.1 / response, tuned.LEAP**2) if response else min(length * tuned.LEAP**2, self.plausible)
-        )
+        longer = length * min(0.1 / response, tuned.LEAP**2) if response else self.plausible
         return min(longer, self.longest) if min(longer, self.longest) > 10 * length else None
 
-    def _linear(self, index: int) -> bool:
-        """Whether the response shrank about as the length did."""
-        return self.tried[index][1] <= self.tried[index - 1][1] / 100
+
+def _scales(long: tuple[float, float], short: tuple[float, float], factor: float) -> bool:
+    """Whether a shorter step has a response that is smaller by this factor."""
+    return short[0] < long[0] and short[1] * factor <= long[1]
 
 
 def _between(short: tuple[float, float], long: tuple[float, float]) -> float:

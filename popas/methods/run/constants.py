@@ -21,6 +21,8 @@ NEAR_ZERO, LEAST_LENGTH = 1e-6, 1e-14
 FLOOR = 1e-10, 1e-6
 # Nor do changes under this many noise levels.
 NOISE_LEVELS = 4.0
+# Under noise, a rise of this many times |f| is a glitch, and counts as a failure.
+GLITCH = 1e6
 # A rise under this share of |f| shows that the probe was near enough.
 SMALL_RISE = 1e-3
 # So does one that shrinks with the length at least to this power: 2 at a smooth minimum, 1 at a kink, 0 at a jump.

@@ -79,7 +79,7 @@ class Line:
                 return tuned.GROW_SLOWLY * last.t
             return 1e3 * last.t if length < self.far or (changing and length < 1e3 * self.far) else None
         if math.isnan(last.change):  # a failure may be bad luck
-            return 1.5 * last.t if sum(math.isnan(each.change) for each in probes) < 2 else None
+            return 1.5 * last.t if sum(math.isnan(each.change) for each in probes[-3:]) < 3 else None
         if (edge := self._edge(sign)) and len(probes) < self._bisected(sign):
             return (edge[0].t + edge[1].t) / 2
         return None

@@ -42,9 +42,10 @@ class Claim:
     found: Found
     radius: float
     tolerance: float
-    #: The noise level of f there, and the share of |f| below which changes do not count.
+    #: The noise level of f there.
     level: float
-    share: float
+    #: How often it has ended before. Each time, a change must be larger to count.
+    restarts: int
     #: Whether the solver ever left its start.
     moved: bool
     #: Whether it has shown for itself that a declared kink is stationary.
@@ -64,7 +65,10 @@ class Verification:
         f = points.f[self.row] if claim.found.f is None else claim.found.f
         self.value = float(points.violation[self.row] if self.infeasible else f)
         level, size = 0.0 if self.infeasible else claim.level, abs(self.value)
-        floor = max(claim.share * size, tuned.NOISE_LEVELS * level)
+        floor = max(
+            min(tuned.FLOOR[0] * 10**claim.restarts, tuned.FLOOR[1]) * size,
+            tuned.NOISE_LEVELS * level * (1 + claim.restarts / 2),
+        )
         self.limits = Thresholds(floor, max(tuned.SMALL_RISE * size, 10 * floor), 8 * EPSILON * size, level > 0)
         self._spacing = domain.spacing(self.z)
         self.axes = {axis: self._axis(axis) for axis in np.flatnonzero(~domain.categorical).tolist()}
@@ -154,6 +158,8 @@ class Verification:
         if self.infeasible:
             return float(points.violation[row]) - self.value
         change = float(points.f[row]) - self.value
+        if self.limits.noisy and change > tuned.GLITCH * (abs(self.value) + self.limits.floor):
+            return math.nan
         if active is None:
             return math.inf if points.violation[row] else change
         if known is not None and active.known.any():

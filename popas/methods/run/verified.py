@@ -135,7 +135,7 @@ class VerifiedRun(Run):
             self.solver.radius,
             self._tolerance,
             self.level(found),
-            share=min(tuned.FLOOR[0] * 10 ** (len(self._claims) - 1), tuned.FLOOR[1]),
+            restarts=len(self._claims) - 1,
             moved=bool(np.abs(view.points.z[found.row] - view.points.z[self._first_center]).max() > tuned.FIRST_LENGTH),
             models_kinks=self.solver.models_kinks,
             feasible_only=not self._gain() > tuned.FLOOR[1] * abs(view.points.f[found.row]),
