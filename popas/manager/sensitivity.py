@@ -13,8 +13,8 @@ from popas.problem.problem import Problem
 
 # With its diagonal scaled to 1, a curvature under this is none. So is a singular value of the Jacobian under the other.
 NO_CURVATURE, NO_SLOPE = 1e-7, 1e-6
-# A change under this many noise levels over all the points of the model is none either.
-NOISE_LEVELS = 2.0
+# A change under this many noise levels over all the points of the model is none either, unless they are over WEAK.
+NOISE_LEVELS, WEAK = 2.0, 0.3
 # A variable takes part in a direction if it has this share of it.
 SHARE = 1e-3
 # The ranges are those of this share of |f|.
@@ -89,14 +89,16 @@ def _involved(model: AnswerModel, directions: Array) -> Array:
 
 
 def _flat_variables(model: AnswerModel, active: ActiveSet, f: float) -> Array:
-    error = NOISE_LEVELS * model.level + 100 * np.finfo(float).eps * abs(f)
+    error = NOISE_LEVELS * model.level * model.probed + 100 * np.finfo(float).eps * abs(f)
     values, directions = active.curvatures(error)
     rises = (
         0.5
         * ((directions @ active.hessian) * directions).sum(axis=1)
         * np.abs(model.offsets @ directions.T).max(axis=0) ** 2
     )
-    return _involved(model, directions[(np.abs(values) < NO_CURVATURE) | (np.abs(rises) <= error)].T)
+    return _involved(
+        model, directions[(np.abs(values) < NO_CURVATURE) | ((np.abs(rises) <= error) & (values < WEAK))].T
+    )
 
 
 def _fit_errors(problem: Problem, model: AnswerModel, x: Array, f: float) -> tuple[Array, dict[str, Any]]:
@@ -105,14 +107,16 @@ def _fit_errors(problem: Problem, model: AnswerModel, x: Array, f: float) -> tup
     Parameters that can move without changing the residuals are marked, and have infinite variance.
     """
     jacobian, (count, k) = model.jacobian, model.jacobian.shape
-    error = NOISE_LEVELS * np.sqrt(count) * component_level(model.level, f, count) + 1e-15 * np.sqrt(f)
+    error = NOISE_LEVELS * np.sqrt(count / len(model.offsets)) * component_level(
+        model.level, f, count
+    ) * model.probed + 1e-15 * np.sqrt(f)
     sizes = np.linalg.norm(jacobian, axis=0)
     seen = sizes * np.abs(model.offsets).max(axis=0) > max(error, 1e-9 * sizes.max())
     jacobian, sizes = jacobian * seen, np.where(seen, sizes, sizes.max() or 1.0)
     _, singular, right = np.linalg.svd(np.vstack([jacobian / sizes, np.zeros((k, k))]), full_matrices=False)
     directions = right.T / sizes[:, None]
     reach = np.abs(model.offsets * sizes @ right.T).max(axis=0)
-    fixed = (singular > NO_SLOPE) & (singular * reach > error / np.sqrt(len(model.offsets)))
+    fixed = (singular > NO_SLOPE) & ((singular * reach > error) | (singular > WEAK))
     free, freedom = _involved(model, directions[:, ~fixed]), count - fixed.sum()
     variance = 1.0 if problem.objectives[0].weighted else f / freedom if freedom > 0 else np.inf
     root = problem.scaling.slope(x)[:, None] * model.axes @ (directions[:, fixed] / singular[fixed])

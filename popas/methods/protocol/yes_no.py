@@ -24,8 +24,10 @@ def refused(points: Points, rows: Any) -> Array:
     violation, met = points.violation[-ROWS:], points.c[points.best]
     excess = np.abs(points.c[-ROWS:][violation < np.inf] - met)
     if len(excess) > 2 * points.z.shape[1] + 1:
-        for index in np.flatnonzero(~excess[violation[violation < np.inf] == 0].any(axis=0) & excess.any(axis=0)):
+        constant = ~excess[violation[violation < np.inf] == 0].any(axis=0) & excess.any(axis=0)
+        for index in np.flatnonzero(constant):
             steps = excess[excess[:, index] > 0, index]
-            if not (steps / steps.min() % 1).any() and (steps.min() <= violation[violation < np.inf].max()):
+            multiples = steps / steps.min()
+            if len(np.unique(steps)) < len(steps) and multiples.max() < ROWS and not (multiples % 1).any():
                 no |= points.c[rows][..., index] != met[index]
     return no

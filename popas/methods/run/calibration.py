@@ -38,7 +38,7 @@ class LengthSearch:
         """The length to use. It is the first unless another has proved better."""
         first, usual = self.tried[0]
         if self._offset:  # where would the response level off?
-            if len(self.tried) < 3 or not _scales(*self.tried[-2:], 100):
+            if len(self.tried) < 3 or not _scales(self.tried[-2], self.tried[-1], 100):
                 return first
             length, response = self.tried[-2]
             return min(first, length * min(0.3 * usual / response, 1e3)) if response else first
@@ -64,14 +64,18 @@ class LengthSearch:
         if len(self.tried) > tuned.TRIES:
             return None
         if self._offset:
-            return None if length < 1e-12 or (length < first and _scales(*self.tried[-2:], 100)) else length / 1e3
+            return (
+                None
+                if length < 1e-12 or (length < first and _scales(self.tried[-2], self.tried[-1], 100))
+                else length / 1e3
+            )
         if usual > high and not self.confirmed:  # it may have been a glitch
             if len(self.tried) == 1:
                 return length / 2
             if self.tried[1][1] <= tuned.GROSS:
                 return None
         if low <= best[1] <= high:
-            checked = best[0] > first or any(each[0] < best[0] for each in self.tried)
+            checked = best[0] > first or any(each[0] < best[0] / 50 for each in self.tried)
             return None if checked else best[0] / 100
         short = max((each for each in self.tried if each[1] < low), default=None)
         long = min((each for each in self.tried if each[1] > high), default=None)

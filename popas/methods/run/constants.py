@@ -37,8 +37,6 @@ EXPAND, EXPANSIONS = 4.0, 12
 PAIRS_SQUARES, PAIRS, PAIRS_UNMOVED = 4, 12, 30
 # Directions whose curvature, with the diagonal scaled to 1, is under this get probes of their own; this many at most.
 WEAK, WEAK_DIRECTIONS = 0.05, 6
-# With flat variables, this many mixed directions among them are tried.
-FLAT_DIRECTIONS = 4
 # A kink is a minimum when a convex combination of the gradients around it is this small a share of the longest.
 STATIONARY = 1e-6
 # Scales that prove wrong by this factor are revised.

@@ -78,7 +78,7 @@ class Line:
             if length < tuned.FAR:
                 return tuned.GROW_SLOWLY * last.t
             return 1e3 * last.t if length < self.far or (changing and length < 1e3 * self.far) else None
-        if math.isnan(last.change):  # a failure may be bad luck
+        if math.isnan(last.change) and not self._edge(sign):  # a failure may be bad luck
             return 1.5 * last.t if sum(math.isnan(each.change) for each in probes[-3:]) < 3 else None
         if (edge := self._edge(sign)) and len(probes) < self._bisected(sign):
             return (edge[0].t + edge[1].t) / 2
@@ -93,6 +93,8 @@ class Line:
         """The two probes between which a flat stretch ends abruptly."""
         probes, limits = self.side(sign), self.limits
         for inner, outer in zip(probes, probes[1:], strict=False):
+            if self._flat(inner) and math.isnan(outer.change) and abs(inner.t) >= tuned.NEAR:
+                return inner, outer
             if self._flat(inner) and limits.floor < outer.change < math.inf:
                 tread = inner.change == 0 and outer.change * (inner.t / outer.t) ** 4 > limits.rounding
                 return (inner, outer) if outer.change > limits.small or (tread and not limits.noisy) else None
@@ -160,13 +162,17 @@ class Line:
         sizes = [0.0]
         for sign in (1.0, -1.0) if self.smooth else ():
             rises, edge = [each for each in self.rises if each.t * sign > 0], self._edge(sign)
-            if edge and edge[0].change == 0 and not self.limits.noisy:
+            if edge and edge[0].change == 0 < edge[1].change and not self.limits.noisy:
                 sizes.append(edge[1].change)
             elif rises:
                 near, next_near = rises[0], next((p for p in rises if p.t / rises[0].t > 10), None)
                 flat_within = any(self._flat(p) for p in self.side(sign))
                 sizes.append(near.change * bool(next_near and near.change > next_near.change / 4 and not flat_within))
         return max(sizes)
+
+    def level_to(self, sign: float) -> float:
+        """How far this side is flat, whatever comes after."""
+        return max((abs(each.t) for each in self.side(sign) if self._flat(each)), default=0.0)
 
     def flat_to(self, sign: float) -> float:
         """How far this side is flat, if it was never seen to rise."""

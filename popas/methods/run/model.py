@@ -35,6 +35,8 @@ class AnswerModel:
     #: The u of the rows that it was fitted to, and the noise level of f.
     offsets: Array
     level: float
+    #: Whether those rows were chosen to show where f changes, so that no change means something.
+    probed: bool
 
     @classmethod
     def fit(
@@ -57,6 +59,8 @@ class AnswerModel:
             rows = np.r_[rows, others[order[:most]]]
         rows = np.r_[row, np.setdiff1d(rows, [row])]
         rows = rows[np.isfinite(points.f[rows]) & (points.z[rows] == center)[:, ~free].all(axis=1)]
+        change = np.abs(points.f[rows] - points.f[row])
+        rows = rows[~(change > 1e6 * (np.median(change) + abs(points.f[row]))) | (not level)]
         u = (points.z[rows] - center) / lengths @ basis
         if enough:
             near = np.linalg.norm(u, axis=1) <= (REACH if level else 3.0) * np.sqrt(2)
@@ -72,7 +76,15 @@ class AnswerModel:
         if not np.isfinite(quadratic.g).all():
             return None
         return cls(
-            row, lengths[:, None] * basis, basis.T / lengths, quadratic, own.shape[1], kind == "squares", u, level
+            row,
+            lengths[:, None] * basis,
+            basis.T / lengths,
+            quadratic,
+            own.shape[1],
+            kind == "squares",
+            u,
+            level,
+            len(probes) > k,
         )
 
     def rescaled(self, factor: Array) -> "AnswerModel":

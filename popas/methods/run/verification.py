@@ -15,6 +15,7 @@ from enum import Enum, auto
 import numpy as np
 
 from popas.methods.protocol import Context, Found
+from popas.methods.protocol.yes_no import refused
 from popas.methods.run import constants as tuned
 from popas.methods.run.base import End
 from popas.methods.run.kinks import GradientSampling
@@ -50,8 +51,6 @@ class Claim:
     moved: bool
     #: Whether it has shown for itself that a declared kink is stationary.
     models_kinks: bool
-    #: Whether going on from a fall of the Lagrangian alone has led nowhere before.
-    feasible_only: bool
     #: The length in z below which no variable is resolved, and that of one of the user's units.
     least: Array
     unit: Array
@@ -175,7 +174,7 @@ class Verification:
         self._stencil, self._answers, self._sent, self.stage = [], {}, 0, Stage.DONE
         if self.fall or (stage is not Stage.AXES and self._follow_stencil(rows)):
             return
-        if stage is Stage.AXES and not (self.infeasible or self.jumps > 1):
+        if stage is Stage.AXES and not (self.infeasible or self.jumps > 1 or self.at_edge):
             self._after_axes()
         elif stage is Stage.PAIRS:
             self._probe_weak_directions()
@@ -198,7 +197,7 @@ class Verification:
     def _after_axes(self) -> None:
         context, kind = self.context, self.context.form.kind
         free = {axis: line for axis, line in self.axes.items() if not context.domain.discrete[axis]}
-        flat = [axis for axis, line in free.items() if max(line.flat_to(1), line.flat_to(-1)) >= tuned.NEAR]
+        flat = [axis for axis, line in free.items() if max(line.level_to(1), line.level_to(-1)) >= tuned.NEAR]
         if any(line.kinked for line in free.values()) and not self.limits.noisy or kind in ("abs", "max"):
             inner = [axis for axis, line in free.items() if line.side(1) and line.side(-1) and not line.jump]
             if len(inner) > 1 and not (self._constrained() or self.limits.noisy or self._kinks_settled):
@@ -206,12 +205,7 @@ class Verification:
                 self._sample_gradient()
             if not flat:
                 return
-        for number in range(min(tuned.FLAT_DIRECTIONS, len(flat)) if len(flat) > 1 else 0):
-            move = np.zeros(len(self.z))
-            move[flat] = self._rng.uniform(0.5, 1.0, len(flat))
-            move[flat] *= self._rng.choice([-1, 1], len(flat)) if number > 1 else 1
-            move[flat[0]] *= -1 if number == 1 else 1
-            self.lines.append(self._line(2.5 * tuned.NEAR * move, smooth=False))
+        self._probe_flat_directions(flat)
         if self.stage is Stage.KINK:
             return
         most = tuned.PAIRS_SQUARES if kind == "squares" and not flat else tuned.PAIRS
@@ -222,6 +216,21 @@ class Verification:
         ]
         self._stencil = [one + other for one, other in itertools.combinations(moves, 2)] if paired else []
         self.complete, self.stage = paired or kind == "squares", Stage.PAIRS
+
+    def _probe_flat_directions(self, flat: list[int]) -> None:
+        """Move the flat variables together: to their flat sides, with one reversed, and at random."""
+        sides = np.array(
+            [1.0 if self.axes[axis].level_to(1) >= self.axes[axis].level_to(-1) / 2 else -1.0 for axis in flat]
+        )
+        patterns = [
+            sides,
+            sides * np.r_[-1, np.ones(max(len(flat) - 1, 0))],
+            *self._rng.choice([-1, 1], (2, len(flat))),
+        ]
+        for signs in patterns[: len(flat)] if len(flat) > 1 else ():
+            move = np.zeros(len(self.z))
+            move[flat] = 2.5 * tuned.NEAR * signs * self._rng.uniform(0.5, 1.0, len(flat))
+            self.lines.append(self._line(move, smooth=False))
 
     def _open_side(self, line: Line) -> float:
         ahead, behind = (
@@ -249,12 +258,10 @@ class Verification:
         active = ActiveSet.of(self.context, model)
         values, directions = active.curvatures(self.limits.floor)
         constrained = active.outputs.any() or active.known.any() or self.context.form.equality.any()
-        if constrained and self.claim.feasible_only:
-            return
         self._active = active if constrained else None
         weak = directions if constrained else directions[values < tuned.WEAK][: tuned.WEAK_DIRECTIONS]
         for move in weak @ model.axes.T:
-            if constrained or np.count_nonzero(np.abs(move / self.lengths) > 1e-9) > 1:  # else an axis, which is done
+            if constrained or np.count_nonzero(np.abs(move / self.lengths) > 1e-3) > 1:  # else an axis, which is done
                 self.lines.append(self._line(move, smooth=True))
         self.stage = Stage.DIRECTIONS
 
@@ -284,6 +291,22 @@ class Verification:
         return min(filter(None, (line.fall for line in self.lines)), key=lambda each: each.change, default=None)
 
     @property
+    def lagrangian(self) -> bool:
+        """Whether the last probes were judged by the Lagrangian, so that a fall need not be feasible."""
+        return self._active is not None
+
+    @property
+    def at_edge(self) -> bool:
+        """Whether failures or a yes/no constraint are in the way along several axes: f may still fall along their edge."""
+        points = self.context.points
+        sides = [[line.side(sign) for sign in (1, -1)] for line in self.axes.values()]
+        closed = [
+            [bool(side) and all(math.isnan(p.change) or refused(points, p.row) for p in side) for side in both]
+            for both in sides
+        ]
+        return sum(map(any, closed)) > 1 and not self.limits.noisy
+
+    @property
     def jumps(self) -> int:
         """Along how many axes f jumps."""
         return sum(line.jump > 0 for line in self.axes.values())
@@ -299,14 +322,12 @@ class Verification:
         """What to multiply each scale by, so that f curves alike along the axes, and each fall has a fair length."""
         factor, discrete = np.ones(len(self.z)), self.context.domain.discrete
         steep = {axis for axis, line in self.axes.items() if line.fall and line.fall.change < -self.limits.small}
-        seen = {
-            axis: min(line.rises, key=lambda each: abs(math.log(abs(each.t) / line.length)))
-            for axis, line in self.axes.items()
-            if line.rises
-            and not discrete[axis]
-            and (axis in steep if line.fall else line.side(1) and line.side(-1) and not line.jump)
-        }
-        natural = np.array([abs(each.t) / math.sqrt(each.change) for each in seen.values()])
+        seen = {}
+        for axis, line in self.axes.items():
+            nearest = [next((p for p in line.rises if p.t * sign > 0), None) for sign in (1, -1)]
+            if not discrete[axis] and (all(nearest) or (axis in steep and any(nearest))):
+                seen[axis] = max(abs(each.t) / math.sqrt(each.change) for each in nearest if each)
+        natural = np.array(list(seen.values()))
         factor[list(seen)] = natural / (np.sort(natural)[len(natural) // 2] if seen else 1.0)
         for axis, line in self.axes.items():
             if line.fall and not discrete[axis]:

@@ -138,7 +138,6 @@ class VerifiedRun(Run):
             restarts=len(self._claims) - 1,
             moved=bool(np.abs(view.points.z[found.row] - view.points.z[self._first_center]).max() > tuned.FIRST_LENGTH),
             models_kinks=self.solver.models_kinks,
-            feasible_only=not self._gain() > tuned.FLOOR[1] * abs(view.points.f[found.row]),
             least=tuned.LEAST_LENGTH / factor,
             unit=user_unit(self.context) / factor,
         )
@@ -161,10 +160,15 @@ class VerifiedRun(Run):
         self._verification, row, z = None, verification.row, self._view.context.points.z
         jumps = sorted(line.jump for line in verification.axes.values() if line.jump)
         whole = abs(self.context.points.f[self._first_center] - self.context.points.f[row])
-        if fall := verification.fall:
+        fall, doubt = verification.fall, tuned.FLOOR[1] * abs(verification.value)
+        if fall and verification.lagrangian and not self._gain() > doubt:  # going on from such a fall has led nowhere
+            verification.end, fall = End.STALLED if -fall.change > doubt else None, None
+        if fall:
             factor = verification.scale_factors() if self._rescalable else np.ones(z.shape[1])
             radius = np.linalg.norm((z[fall.row] - z[row]) / factor)
             self._restart(fall.row, float(np.clip(radius, tuned.RESTART_RADIUS, 1.0)), factor)
+        elif verification.at_edge:
+            self._at_edge(row)
         elif len(jumps) > 1 and not verification.infeasible:
             # Small jumps are noise, such as the last printed digit of an output. Large ones are a cliff.
             size = jumps[(len(jumps) - 1) // 2]

@@ -9,8 +9,8 @@ CLOSE, SET_LIMIT_NOISY = 1.5, 200
 FETCH = 6
 # A value this many times out of line with its neighbours is an outlier, and counts as a failure.
 OUTLIER = 1e6
-# The bank's first rows, this many, show what size of value is usual.
-USUAL_ROWS = 20
+# The bank's first rows, this many, show what size of value is usual. A constraint beyond SENTINEL is never usual.
+USUAL_ROWS, SENTINEL = 20, 1e15
 
 # The model
 # More residuals than this, and than there are points, are rotated into the few that the points tell apart.

@@ -67,8 +67,11 @@ def _outliers(points: Points, rows: Array, distance: Array) -> Array:
     if outlying.any():
         early = np.flatnonzero(np.isfinite(points.f[: tuned.USUAL_ROWS]))
         usual = np.abs(np.vstack([values[:1], np.column_stack([points.f[early], points.c[early]])]))
-        outlying &= (change / np.sqrt(tuned.OUTLIER) > _middle(usual)) & (_middle(usual) + _middle(change) > 0)
-        outlying[:, 1:] &= (change * np.sqrt(tuned.OUTLIER) > usual.max(axis=0))[:, 1:]
+        typical = _middle(usual)
+        for index, column in enumerate(usual.T[1:], 1):  # a constraint that holds is 0, but for rounding
+            sizes = column[column < tuned.SENTINEL]
+            typical[index] = _middle(sizes[sizes >= 1e-9 * sizes.max()]) if len(sizes) else typical[index]
+        outlying &= (change / np.sqrt(tuned.OUTLIER) > typical) & (typical + _middle(change) > 0)
     return np.asarray(outlying.any(axis=1))
 
 
