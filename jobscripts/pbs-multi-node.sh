@@ -13,6 +13,7 @@
 
 trap '' USR1  # an early warning must not end this script
 script=$(realpath "$0")
+end=$(($(date +%s) + 3600))  # the time limit, in case the scheduler does not tell
 cd "$PBS_O_WORKDIR" || exit
 submitted_from=$PWD
 # Load modules and activate the virtual environment here.
@@ -21,4 +22,4 @@ search=(python optimize.py)
 
 # The supervisor queues the next job, warns the search before the time limit, and ends the chain when it should.
 exec python -m popas.cluster.supervisor --scheduler pbs --script "$script" --folder "$submitted_from" \
-    --time-left $((3600 - SECONDS)) --warn 300 --max-jobs 500 --max-idle-jobs 4 -- "${search[@]}"
+    --end "$end" --warn 300 --max-jobs 500 --max-idle-jobs 4 -- "${search[@]}"

@@ -15,6 +15,7 @@
 
 trap '' USR1  # an early warning must not end this script
 script=$(realpath "$0")
+end=$(($(date +%s) + 3600))  # the time limit, in case the scheduler does not tell
 submitted_from=$PWD
 # Load modules and activate the virtual environment here.
 
@@ -33,4 +34,4 @@ search=(srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=1 "$
 # The supervisor queues the next job, warns the search before the time limit, and ends the chain when it should.
 trap '' TERM  # until it is there to take it
 exec python -m popas.cluster.supervisor --scheduler slurm --script "$script" --folder "$submitted_from" \
-    --time-left $((3600 - SECONDS)) --warn 300 --max-jobs 500 --max-idle-jobs 4 -- "${search[@]}"
+    --end "$end" --warn 300 --max-jobs 500 --max-idle-jobs 4 -- "${search[@]}"

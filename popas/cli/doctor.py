@@ -6,11 +6,15 @@ import platform
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from popas.cli.common import FAILED, AsJson, say, say_json
+from popas.cli.launch import declared_resources
+from popas.cli.placement import try_placement, usual_resources
+from popas.cli.study import Study
 from popas.cluster import processes
 from popas.cluster.allocation import Allocation
 from popas.cluster.launchers import find_launcher
@@ -24,26 +28,59 @@ LAST_LINES = 8
 
 
 def doctor(
+    study: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[STUDY]", help="A study whose resources the placement test asks for, also outside a job."
+        ),
+    ] = None,
     command: Annotated[
         str | None,
         typer.Option("--launcher", metavar="COMMAND", help='The launcher to try, such as "srun --mpi=pmix".'),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say which MPI library and launcher are here, and start two ranks to see that they match."""
+    """Say which MPI library and launcher are here, and start two ranks to see that they match.
+
+    Inside a job, also run a short program on each slot, and show which host, cores and GPUs it really got.
+    """
     found: dict[str, Any] = {"python": f"{platform.python_version()} ({sys.executable})"}
     found |= {name: _version(name) for name in PACKAGES}
     found["allocation"] = str(allocation := Allocation.read())
     launch = launcher.launch()
-    found |= _from_inside() if launch and launch.size != 1 else _from_outside(command, allocation.scheduler)
+    as_rank = bool(launch and launch.size != 1)
+    # First, since a process that has started MPI passes its identity on.
+    placement = _placement(study, allocation) if not as_rank and (study or allocation.scheduler) else None
+    found |= _from_inside() if as_rank else _from_outside(command, allocation.scheduler)
     if as_json:
-        say_json(found)
+        say_json(found | {"placement": placement})
     else:
         for key in [key for key in found if key not in ("match", "problem")]:
             say(f"{key:>11}: {found[key] or 'not found'}")
         verdicts = {True: "The launcher and the library match.", None: "Local workers need no MPI, and will work."}
         say("\n" + "\n".join(filter(None, [found["problem"], verdicts.get(found["match"])])))
-    raise typer.Exit(FAILED if found["match"] is False else 0)
+        if placement:
+            _show(placement)
+    raise typer.Exit(FAILED if found["match"] is False or (placement and placement["faults"]) else 0)
+
+
+def _placement(path: Path | None, allocation: Allocation) -> dict[str, Any]:
+    """For the largest program of the study."""
+    study = Study(path) if path else None
+    declared = declared_resources(study.simulation()) if study else []
+    resources = max(declared, key=lambda each: (each.nodes or 1, each.ranks or 1, each.gpus), default=None)
+    try:
+        return try_placement(resources or usual_resources(allocation), allocation, study.base if study else Path.cwd())
+    except InputError as error:
+        return {"ranks": [], "faults": [f"Nothing could be placed: {error}."], "notes": []}
+
+
+def _show(placement: dict[str, Any]) -> None:
+    rows = [("slot", "host", "cores", "GPUs")] * bool(placement["ranks"])
+    rows += [(str(rank["slot"]), rank["host"], rank["cores"], rank["gpus"] or "-") for rank in placement["ranks"]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    say("\n".join(["", *lines, *placement["notes"], *(placement["faults"] or ["Each slot ran where it should."])]))
 
 
 def _version(package: str) -> str | None:
@@ -102,5 +139,6 @@ def _launcher_argv(command: str | None, scheduler: str | None) -> list[str]:
     found = find_launcher(name or None, scheduler)
     if not options:  # two ranks must start on any machine, and in a job as its script would start them
         options = {"openmpi": ["--oversubscribe"], "srun": ["--overlap", "--overcommit"]}.get(found.kind, [])
+        options += ["run"] * (found.kind == "flux")
         options += [f"--mpi={found.protocol}"] * bool(found.protocol)
     return [found.path, *options]

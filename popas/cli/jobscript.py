@@ -10,11 +10,11 @@ from typing import Annotated, Any
 import typer
 
 from popas.cli.common import DEFAULT_STUDY, StudyPath, note
-from popas.cli.launch import AUTO, declared_resources, rehearsal
+from popas.cli.launch import AUTO, declared_resources, rehearse
 from popas.cli.study import Study
 from popas.cluster.jobscript import MAX_JOBS, quote, render
 from popas.cluster.options import KEYS, JobOptions
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.schedulers import SCHEDULERS
 from popas.cluster.sites import PRESETS
 from popas.command import Command
@@ -70,7 +70,7 @@ def jobscript(
     opened = Study(study)
     arguments, path = opened.arguments(), Path(os.path.abspath(opened.path))
     options = JobOptions.read(opened.table.get("jobscript", {}), path.parent).updated(flags)
-    rehearsal(arguments).close()  # better to fail now than after a wait in the queue
+    rehearse(arguments)  # better to fail now than after a wait in the queue
     placed = bool(declared_resources(arguments["simulate"]))
     request = _sized(arguments, options, path.parent.name if path.name == DEFAULT_STUDY.name else path.stem)
     local = [] if request.mpi else ["--workers", AUTO if placed else str(request.tasks_per_node)]
@@ -95,7 +95,7 @@ def jobscript(
         note(f"wrote {output}. Submit it with: {SCHEDULERS[request.scheduler].submitter} {output}")
 
 
-def _sized(arguments: dict[str, Any], options: JobOptions, name: str) -> Request:
+def _sized(arguments: dict[str, Any], options: JobOptions, name: str) -> JobRequest:
     """The job's size: as the user says, and otherwise enough for the study's workers, or a site's whole nodes."""
     steps, group = declared_resources(arguments["simulate"]), arguments.get("ranks_per_eval", 1)
     check_count("ranks_per_eval", group)

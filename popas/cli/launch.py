@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +11,7 @@ import typer
 
 from popas.cli.common import note
 from popas.cli.study import Study
+from popas.cluster.machine import own_cores
 from popas.command import Command, Resources
 from popas.manager.optimizer import Optimizer
 from popas.problem.errors import InputError, LaunchError, PopasError
@@ -56,10 +56,10 @@ def prepare(path: Path, workers: str | None, aside: str | None = None) -> tuple[
     return arguments, world
 
 
-def rehearsal(arguments: dict[str, Any]) -> Optimizer:
-    """The study's search with no bank. Making it checks the problem against the method."""
+def rehearse(arguments: dict[str, Any]) -> None:
+    """Make the study's search, with no bank. That checks the problem against the method."""
     wanted = inspect.signature(Optimizer).parameters.keys() - {"bank"}
-    return Optimizer(**{key: value for key, value in arguments.items() if key in wanted})
+    Optimizer(**{key: value for key, value in arguments.items() if key in wanted}).close()
 
 
 def declared_resources(simulation: Any) -> list[Resources]:
@@ -70,7 +70,7 @@ def declared_resources(simulation: Any) -> list[Resources]:
 def _capacity(simulation: Any) -> int:
     if declared_resources(simulation):
         return int(simulation.capacity())
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(own_cores())
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from typing import Any
 from popas.cluster import chain
 from popas.cluster.notation import write_ranges
 from popas.cluster.options import JobOptions
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.resources import shares
 from popas.cluster.schedulers import SCHEDULERS
 from popas.problem import values
@@ -28,7 +28,7 @@ LOCAL_RANK = "${PALS_LOCAL_RANKID:-${PMI_LOCAL_RANK:-${MPI_LOCALRANKID:-${OMPI_C
 
 
 def render(
-    request: Request,
+    request: JobRequest,
     argv: Sequence[PathLike],
     *,
     python: PathLike = "python",
@@ -73,7 +73,7 @@ def single(
     return render(options.updated(JobOptions(mpi=False)).request(name, chain=False), argv, directory=directory)
 
 
-def _exports(request: Request) -> dict[str, str]:
+def _exports(request: JobRequest) -> dict[str, str]:
     """What the job cannot find out for itself about a site's nodes."""
     site = request.site
     told = site.cores and (site.whole_nodes or request.scheduler == "slurm")  # Slurm's count caps the list
@@ -85,7 +85,7 @@ def _exports(request: Request) -> dict[str, str]:
     return exports
 
 
-def _launcher(request: Request, placed: bool) -> str:
+def _launcher(request: JobRequest, placed: bool) -> str:
     """Shell words that start the search on every task, each on cores and GPUs of its own where the site says how."""
     site, tasks, gpus = request.site, request.tasks_per_node, request.gpus_per_node
     near = site.cores_near(gpus)

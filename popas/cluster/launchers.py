@@ -44,7 +44,7 @@ STEP_LAYOUT = (
 # ...and what it overwrites of the job's.
 JOB_FACTS = ("SLURM_JOB_NUM_NODES", "SLURM_JOB_NODELIST", "SLURM_NODELIST", "SLURM_JOB_CPUS_PER_NODE", "SLURM_MPI_TYPE")
 # With -p, bash does not read BASH_ENV, through which a module system would start in every rank.
-BASH = ("bash", "-p")
+BASH = ("/bin/bash", "-p")
 
 
 @dataclass(frozen=True)

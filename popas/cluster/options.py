@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 from popas.cluster import sites
 from popas.cluster.notation import count, read_duration, read_memory, write_duration
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.schedulers import SCHEDULERS
-from popas.cluster.sites import Site
+from popas.cluster.sites import SitePreset
 from popas.problem import values
 from popas.problem.errors import InputError, check_choice, check_count
 
@@ -92,15 +92,20 @@ class JobOptions:
         given |= {"directive": (*self.directive, *other.directive), "setup": (*self.setup, *other.setup)}
         return dataclasses.replace(self, **given)
 
-    def preset(self) -> Site:
+    def preset(self) -> SitePreset:
         """The site's nodes that these options ask for."""
         if self.site is None:
-            return Site()
+            return SitePreset()
         asked = " ".join([self.queue or "", self.constraint or "", *self.directive])
         passed = [name for name in KEYS if name != "site"]
-        return sites.read(os.fspath(self.site), passed, gpus=bool(self.gpus_per_node), asked=asked)
+        site = sites.read(os.fspath(self.site), passed, gpus=bool(self.gpus_per_node), asked=asked)
+        try:
+            JobOptions(**site.defaults)
+        except InputError as error:
+            raise InputError(f"the site file {self.site}: {error}") from None
+        return site
 
-    def request(self, name: str = "popas", *, chain: bool = True) -> Request:
+    def request(self, name: str = "popas", *, chain: bool = True) -> JobRequest:
         """The whole job. Refuses what its scheduler or site cannot give."""
         site = self.preset()
         preset = JobOptions(**site.defaults)
@@ -120,7 +125,7 @@ class JobOptions:
             raise InputError(
                 f"warn must be less than the time limit, {seconds} s, and at most {MAX_WARNING}, not {warn}"
             )
-        request = Request(
+        request = JobRequest(
             scheduler=job.scheduler or "slurm",
             site=site,
             name=re.sub(r"^(?![A-Za-z])", "popas_", re.sub(r"[^A-Za-z0-9_.-]+", "_", name).strip("_.-"))[:64],
@@ -193,7 +198,7 @@ def _by_nodes(table: Mapping[int, T], nodes: int) -> T | None:
     return table.get(max((least for least in table if least <= nodes), default=0))
 
 
-def _check_site(request: Request, *, usual_queue: bool) -> None:
+def _check_site(request: JobRequest, *, usual_queue: bool) -> None:
     site = request.site
     if site.cores and request.cores_per_node > len(site.cores):
         raise InputError(

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from popas.cluster.sites import Site
+from popas.cluster.sites import SitePreset
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class JobRequest:
     """`JobOptions` with the site's preset and the defaults filled in."""
 
     scheduler: str
-    site: Site
+    site: SitePreset
     name: str
     nodes: int
     tasks_per_node: int

@@ -133,9 +133,6 @@ class Footprint:
         return f"{' and '.join(parts) or 'a share'} on {where}"
 
 
-Shape = Footprint
-
-
 @dataclass(frozen=True)
 class Slot:
     """One worker's part of the allocation: the same GPUs and cores on each of its hosts."""

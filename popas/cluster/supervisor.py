@@ -126,7 +126,7 @@ def _find_log(scheduler: Scheduler, job: str) -> ChainLog:
 class Supervisor:
     def __init__(self, settings: argparse.Namespace) -> None:
         self._settings, self._scheduler = settings, SCHEDULERS[settings.scheduler]
-        self._end = time.time() + settings.time_left
+        self._end = settings.end
         self._signals: list[int] = []
         self._warned = self._ending = False
         for number in (signal.SIGUSR1, *ENDINGS):
@@ -203,7 +203,7 @@ def main() -> int:
     parser.add_argument("--scheduler", choices=SCHEDULERS, required=True)
     parser.add_argument("--script", required=True, help="what the next job runs")
     parser.add_argument("--folder", required=True, help="where it is submitted")
-    parser.add_argument("--time-left", type=float, default=math.inf, help="seconds, if the scheduler does not tell")
+    parser.add_argument("--end", type=float, default=math.inf, help="the time limit, if the scheduler does not tell")
     parser.add_argument("--warn", type=float, default=-math.inf, help="seconds before the limit to send SIGUSR1")
     parser.add_argument("--max-jobs", type=int, default=sys.maxsize)
     parser.add_argument("--max-idle-jobs", type=int, default=sys.maxsize, help="in a row that record no result")

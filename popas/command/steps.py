@@ -215,7 +215,3 @@ def _as_one_word(launcher: str, folder: Path, search: str) -> dict[str, str]:
     script.write_bytes(os.fsencode(f'#!/bin/bash -p\nexec {launcher} "$@"\n'))
     script.chmod(0o755)
     return {"POPAS_LAUNCHER": script.name, "PATH": f"{search}{os.pathsep}{script.parent}"}
-
-
-Step = CommandStep
-Launch = PlacedStep

@@ -1,8 +1,8 @@
 """The shipped job scripts and Command's srun lines, on a real Slurm."""
 
 import json
+import sys
 import textwrap
-import time
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +63,7 @@ def places(folder):
 
 
 @pytest.mark.mpiexec
-def test_a_warned_job_drains_requeues_itself_and_finishes_with_nothing_lost(slurm, tmp_path):
+def test_a_warned_job_drains_and_the_next_finishes_with_nothing_lost(slurm, tmp_path):
     write(
         tmp_path,
         """
@@ -72,7 +72,7 @@ def test_a_warned_job_drains_requeues_itself_and_finishes_with_nothing_lost(slur
                 calls.write(f"{float(x[0])!r}\\n")
             while len(open("calls").readlines()) > 6 and not os.path.exists("warned"):
                 time.sleep(0.05)
-            time.sleep(0 if "SLURM_RESTART_COUNT" in os.environ or not os.path.exists("warned") else 0.5)
+            time.sleep(0.5 if os.path.exists("warned") and not os.path.exists("ended") else 0)
             return (x[0] - 0.3) ** 2
 
         result = popas.minimize(simulate, bounds=[(0, 1)], method="sample", max_evals=100, bank="run.h5")
@@ -82,16 +82,15 @@ def test_a_warned_job_drains_requeues_itself_and_finishes_with_nothing_lost(slur
     calls = tmp_path / "calls"
     job = slurm.submit(SCRIPTS / "slurm-mpi-workers.sh", tmp_path, "--ntasks-per-node=3")
     job.until(lambda: calls.exists() and len(calls.read_text().split()) > 6)
+    slurm.run("scontrol", "update", "PartitionName=all", "State=DOWN")  # the next job waits
     slurm.run("scancel", "--batch", "--signal=USR1", job.id)  # as --signal=B:USR1 does
     (tmp_path / "warned").touch()
-    job.until(lambda: job["JobState"] not in ("RUNNING", "COMPLETING"))
-    assert (job["JobState"], job["Restarts"]) == ("PENDING", "1"), job.log.read_text()
+    job.end("FAILED")
     before = popas.open_bank(tmp_path / "run.h5")
     assert 6 < len(before) == len(calls.read_text().split()) < 100
-
-    time.sleep(3)  # Slurm would take the old script's exit status, if that came late, for the new one's
-    slurm.run("scontrol", "update", f"JobId={job.id}", "StartTime=now")  # else it is held for two minutes
-    job.end()
+    (tmp_path / "ended").touch()
+    slurm.run("scontrol", "update", "PartitionName=all", "State=UP")
+    job.until(lambda: not slurm.queue())
     after = popas.open_bank(tmp_path / "run.h5")
     np.testing.assert_array_equal(after.x[: len(before)], before.x)
     assert sorted(after.x[:, 0]) == sorted(map(float, calls.read_text().split()))
@@ -148,11 +147,68 @@ def test_a_hung_step_is_ended_and_its_cpus_are_free_again(slurm, tmp_path):
     assert not any(psutil.pid_exists(int(pid)) for pid in (tmp_path / "pids").read_text().split())
 
 
-def test_a_cancelled_job_is_not_requeued_and_records_no_failure(slurm, tmp_path):
+def test_a_cancelled_job_is_not_followed_and_records_no_failure(slurm, tmp_path):
     sample(tmp_path, "'sh meet.sh 99', resources=popas.Resources(ranks=2)", 5, 2)
     job = slurm.submit(SCRIPTS / "slurm-multi-node.sh", tmp_path, *ONE_NODE)
     job.until(lambda: len(list(tmp_path.glob("evaluations/*/place-*"))) == 4)
     slurm.run("scancel", job.id)
     job.end("CANCELLED")
-    assert job["Restarts"] == "0"
+    job.until(lambda: not slurm.queue())
     assert len(popas.open_bank(tmp_path / "run.h5")) == 0
+
+
+def test_each_rank_gets_its_own_gpus(slurm, tmp_path):
+    sample(tmp_path, "'sh meet.sh 8', resources=popas.Resources(ranks=2, gpus_per_rank=1)", 4, "command.capacity()")
+    slurm.submit(SCRIPTS / "slurm-gpu.sh", tmp_path).end()
+    assert sorted(sum(places(tmp_path), [])) == sorted(f"{node} {gpu}" for node in slurm.nodes for gpu in range(4))
+
+
+@pytest.mark.parametrize("resources, workers", [("ranks=2, gpus_per_rank=1", 4), ("ranks=4, nodes=2", 2)])
+def test_driver_scripts_start_once_on_their_first_node_and_launch_on_their_share(slurm, tmp_path, resources, workers):
+    (tmp_path / "run.sh").write_text(
+        'echo "$SLURMD_NODENAME $POPAS_HOSTS $POPAS_RANKS $CUDA_VISIBLE_DEVICES" >> driver\n'
+        "$POPAS_LAUNCHER sh ../../meet.sh 8"
+    )
+    sample(tmp_path, f"'sh run.sh', resources=popas.Resources({resources}, launch=False)", workers, workers)
+    slurm.submit(SCRIPTS / "slurm-gpu.sh", tmp_path, "--cpus-per-task=1").end()
+    for ranks, folder in zip(places(tmp_path), popas.open_bank(tmp_path / "run.h5").folder, strict=True):
+        node, hosts, number, gpus = Path(folder, "driver").read_text().split()
+        assert node == hosts.split(",")[0] and int(number) == len(ranks)
+        assert {rank.split()[0] for rank in ranks} == set(hosts.split(","))
+        assert "gpus" not in resources or ranks == [f"{node} {gpu}" for gpu in gpus.split(",")]
+    assert "gpus" not in resources or len(set(sum(places(tmp_path), []))) == 8
+
+
+@pytest.mark.parametrize(
+    "options, fit", [(["--exclusive"], 4), (["--threads-per-core=1"], 4), ([], 2)], ids=["node", "cores", "threads"]
+)
+def test_as_many_steps_as_are_said_to_fit_run_at_once_where_a_core_has_two_threads(
+    threaded_slurm, tmp_path, options, fit
+):
+    write(
+        tmp_path,
+        """
+        def run(ranks, workers):
+            command = popas.Command(f"sh meet.sh {ranks * workers}", resources={"ranks": ranks}, folder=f"{ranks}x{workers}")
+            result = popas.minimize(command, bounds=[(0, 1)], method="sample", max_evals=workers, workers=workers, timeout=40)
+            assert set(result.history.status) == {"ok"}
+
+        print("fit", fit := popas.Command("true", resources={"ranks": 1}).capacity())
+        run(1, fit)
+        if "SLURM_THREADS_PER_CORE" not in os.environ:  # a user who asks for more gets the hardware threads
+            run(1, 2 * fit), run(2 * fit, 1)
+        """,
+    )
+    assert f"fit {fit}" in threaded_slurm.submit(SCRIPTS / "slurm-multi-node.sh", tmp_path, *ONE_NODE, *options).end()
+
+
+def test_the_doctor_shows_where_each_slot_ran(slurm, tmp_path):
+    (tmp_path / "job.sh").write_text(
+        f"#!/bin/sh\n{sys.executable} -m popas doctor --json --launcher true > report; true"
+    )
+    slurm.submit("job.sh", tmp_path, "--nodes=2", "--ntasks-per-node=4", "--gres=gpu:2").end()
+    placement = json.loads((tmp_path / "report").read_text())["placement"]
+    assert not placement["faults"]
+    assert sorted((rank["host"], rank["gpus"]) for rank in placement["ranks"]) == sorted(
+        (node, gpu) for node in slurm.nodes for gpu in "01"
+    )

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import socket
 import subprocess
 import sys
 import time
@@ -15,7 +16,8 @@ from hypothesis import strategies as st
 import popas
 from popas import Command, InputError, Resources
 from popas.cluster.allocation import Allocation, end_time
-from popas.cluster.notation import expand_hosts
+from popas.cluster.machine import own_cores
+from popas.cluster.notation import expand_hosts, read_ranges
 from popas.cluster.resources import Footprint, capacity, cut
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
@@ -141,6 +143,8 @@ def test_four_one_gpu_programs_run_at_once_on_their_own_gpus(monkeypatch):
         ({"gpus": 2}, 9, "use workers=8 or a larger job$"),
         ({"ranks": 3, "nodes": 2}, 1, "evenly"),
         ({"ranks": 0}, 1, "at least 1"),
+        ({"ranks": 2, "gpus": 3, "gpus_per_rank": 1}, 1, "give only one"),
+        ({"launch": "no"}, 1, "true or false"),
         ({"ranks": 2, "launcher": "absent"}, 1, "absent was not found"),
         ({"ranks": 2, "launcher": "true"}, 1, "cannot tell .* which nodes"),
     ],
@@ -174,3 +178,114 @@ popas.minimize(command, [0.0], max_evals=1, bank="run.h5", timeout=100)
     history = popas.open_bank("run.h5")
     assert history.status.tolist() == ["ok"], history.reason
     assert history.outputs["f"] == history.outputs["g"] == 2
+
+
+@pytest.mark.parametrize(
+    "hosts, cores",
+    [("a/0*32+b/0*16\n\t+b/1*16", [32, 32]), ("a/0-7,16+b/0+b/1", [9, 2]), ("", [8, 8])],
+    ids=["PBS", "Torque", "no answer"],
+)
+def test_a_pbs_chunk_has_more_cores_than_lines_or_threads(program, hosts, cores):
+    Path("nodes").write_text("a.site\n" * 4 + "b.site\n" * 4)
+    program("qstat", f"echo '    exec_host = {hosts}'")
+    job = {"PBS_JOBID": "7", "PBS_NODEFILE": "nodes", "NCPUS": "8"}
+    assert list(Allocation.read(job, gpus=False).cores.values()) == cores
+
+
+def test_the_nodes_of_lsf_and_grid_engine():
+    Path("lines").write_text("a\nb\na\n")
+    Path("table").write_text("a 1 x@a UNDEFINED\nb 1 x@b UNDEFINED\na 1 y@a UNDEFINED\n")
+    for job in (
+        {"LSB_HOSTS": "a b a"},
+        {"LSB_MCPU_HOSTS": "a 2 b 1 "},
+        {"LSB_DJOB_HOSTFILE": "lines"},
+        {"PE_HOSTFILE": "table"},
+    ):
+        assert Allocation.read(job, gpus=False).cores == {"a": 2, "b": 1}
+
+
+def test_hardware_threads_are_used_only_when_asked_for(monkeypatch):
+    monkeypatch.setattr("popas.cluster.allocation.own_cores", lambda environ: [(0, 2), (1, 3)])
+    one = Footprint.of(Resources(threads=1), machine := Allocation.read(gpus=False))
+    assert capacity(one, machine) == 2
+    assert [slot.cores for slot in cut(one, machine, 2)] == [((0, 2),), ((1, 3),)]
+    assert [slot.cores for slot in cut(one, machine, 4)] == [((0,),), ((2,),), ((1,),), ((3,),)]
+    with pytest.raises(InputError, match=r"2 cores \(4 hardware threads\)"):
+        cut(one, machine, 5)
+
+
+@given(st.integers(1, 40), st.integers(1, 4), st.integers(0, 2), st.data())
+def test_slots_have_cores_of_their_own(cores, threads, gpus, data):
+    allocation = Allocation("PBS", dict.fromkeys("ab", cores + 3), tuple("wxyz"), core_ids=tuple(zip(range(cores + 3))))
+    footprint = Footprint.of(Resources(threads=threads, gpus=gpus), allocation)
+    slots = cut(footprint, allocation, data.draw(st.integers(1, capacity(footprint, allocation))))
+    used = [(slot.hosts, core) for slot in slots for core in slot.cores]
+    assert len(used) == len(set(used)) and all(len(slot.cores) >= threads for slot in slots)
+
+
+def test_on_slingshot_only_programs_of_several_nodes_use_the_network_and_three_fit(program, monkeypatch):
+    program("srun", "true")
+    program("scontrol", "echo 'SwitchType = switch/hpe_slingshot'")
+    monkeypatch.setenv("SLURM_JOB_NODELIST", "n[1-2]")
+    monkeypatch.setenv("SLURM_JOB_CPUS_PER_NODE", "16(x2)")
+    within, across = (Command("true", resources={"ranks": 2, "nodes": nodes}) for nodes in (1, 2))
+    assert within.capacity() == 16 and "--network=no_vni" in within.placement()
+    assert across.capacity() == 3 and "no_vni" not in across.placement()
+    with pytest.raises(InputError, match="network carries 3"):
+        across.placement(4)
+
+
+def test_a_flux_job_is_sized_for_its_slot_and_cancelled_on_a_timeout(program, monkeypatch, tmp_path):
+    program(
+        "flux",
+        f'case $1 in hostlist) echo "n[1-2]";; resource) echo 8;; '
+        f'*) echo "$*" >> {tmp_path}/calls; [ $1 != run ] || sleep 60;; esac',
+    )
+    monkeypatch.setenv("FLUX_URI", "local://here")
+    with pytest.raises(popas.SimulationError, match="timed out"):
+        Command("true", resources={"ranks": 2, "threads": 2, "gpus_per_rank": 1})([0], timeout=3)
+    run, cancel = Path("calls").read_text().splitlines()
+    assert (
+        "--requires=host:n1 --nodes=1 --ntasks=2 --cores-per-task=2 --gpus-per-task=1 -o gpu-affinity=per-task" in run
+    )
+    assert cancel == f"pkill name:^{run.split()[1].removeprefix('--job-name=')}$"
+
+
+needs_two_cores = pytest.mark.skipif(len(own_cores()) < 2, reason="needs two cores")
+WHERE = "echo $(grep Cpus_allowed_list /proc/self/status | cut -f2) $CUDA_VISIBLE_DEVICES > place-$$; echo 1"
+
+
+def places(history):
+    return [file.read_text().split() for folder in history.folder for file in Path(folder).glob("place-*")]
+
+
+def disjoint(lists):
+    numbers = [number for each in lists for number in read_ranges("cores", each)]
+    return len(numbers) == len(set(numbers))
+
+
+@needs_two_cores
+def test_concurrent_programs_are_pinned_apart():
+    command = Command(["sh", "-c", WHERE], resources={"threads": 1})
+    found = places(popas.minimize(command, bounds=[(0, 1)], method="sample", max_evals=2, workers=2).history)
+    assert len(found) == 2 and disjoint(cores for (cores,) in found)
+
+
+@needs_two_cores
+@pytest.mark.mpiexec
+@pytest.mark.parametrize(
+    "launcher", [None, str(MPIEXEC), "my mpi/mpiexec"], ids=["by popas", "by a driver", "odd path"]
+)
+def test_each_rank_has_its_own_cores_and_gpus(real_mpi, monkeypatch, launcher):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
+    Path("my mpi").mkdir()
+    Path("my mpi/mpiexec").write_text(f'#!/bin/sh\nexec "{MPIEXEC}" "$@"')
+    Path("my mpi/mpiexec").chmod(0o755)
+    Path("where.sh").write_text(WHERE)
+    Path("run.sh").write_text("echo $POPAS_RANKS $POPAS_HOSTS >> driver; $POPAS_LAUNCHER sh ../../where.sh")
+    resources = Resources(ranks=2, gpus_per_rank=2, launcher=launcher or MPIEXEC, launch=not launcher)
+    command = Command("sh run.sh" if launcher else "sh where.sh", resources=resources)
+    history = popas.minimize(command, [0.0], max_evals=1, timeout=120).history
+    cores, gpus = zip(*places(history), strict=True)
+    assert sorted(gpus) == ["4,5", "6,7"] and disjoint(cores)
+    assert not launcher or Path(history.folder[0], "driver").read_text() == f"2 {socket.gethostname()}\n"

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from popas.cluster.query import Reply, call
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.problem.errors import InputError, LaunchError
 from popas.problem.textfile import read_text
 
@@ -36,20 +36,20 @@ class Scheduler(ABC):
 
     # Writing a script
 
-    def check(self, request: Request) -> None:
+    def check(self, request: JobRequest) -> None:
         for option in self.lacks:
             if getattr(request, option) is not None:
                 raise InputError(f"{self.title} has no {option}; give your site's own word for it as a directive")
 
-    def directives(self, request: Request) -> list[str]:
+    def directives(self, request: JobRequest) -> list[str]:
         """The option lines of a script. Of those that set the same thing, the user's is kept."""
         lines = {_subject(line): line for line in (*filter(None, self._directives(request)), *request.directive)}
         return list(lines.values())
 
     @abstractmethod
-    def _directives(self, request: Request) -> list[str | None]: ...
+    def _directives(self, request: JobRequest) -> list[str | None]: ...
 
-    def launcher(self, request: Request) -> str:
+    def launcher(self, request: JobRequest) -> str:
         """Shell words that start a program on every task, and end it when one of them dies."""
         return f"mpiexec -n {request.tasks}"
 

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from popas.cluster.machine import own_cores
 from popas.cluster.notation import expand_hosts
 from popas.cluster.query import ask, call
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.schedulers.base import PathLike, Scheduler, State, option
 
 # `flux job timeleft` gives the largest unsigned integer for a job without a limit.
@@ -24,7 +24,7 @@ class Flux(Scheduler):
     lacks = ("qos", "memory")
     limit_signals = (signal.SIGALRM,)
 
-    def _directives(self, request: Request) -> list[str | None]:
+    def _directives(self, request: JobRequest) -> list[str | None]:
         # There is no --signal here: the instance would pass it on to the simulations, not to the script.
         return [
             f"--job-name={request.name}",
@@ -38,7 +38,7 @@ class Flux(Scheduler):
             option("--bank={}", request.account),
         ]
 
-    def launcher(self, request: Request) -> str:
+    def launcher(self, request: JobRequest) -> str:
         words = [f"flux run --nodes={request.nodes} --tasks-per-node={request.tasks_per_node}"]
         words += [f"--cores={request.nodes * request.cores_per_node}"]
         words += [f"--gpus-per-node={request.gpus_per_node}"] * bool(request.gpus_per_node)

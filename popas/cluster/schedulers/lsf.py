@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 from popas.cluster.notation import write_memory
 from popas.cluster.query import ask, call
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.schedulers.base import PathLike, Scheduler, State, node_file, option
 
 
@@ -19,7 +19,7 @@ class LSF(Scheduler):
     limit_signals = (signal.SIGUSR2,)
     job_variables = ("LSB_JOB", "LSB_BATCH_JID", "LSB_HOSTS", "LSB_MCPU_", "LSB_DJOB_", "CUDA_VISIBLE_DEVICES")
 
-    def _directives(self, request: Request) -> list[str | None]:
+    def _directives(self, request: JobRequest) -> list[str | None]:
         # A slot is a task. Without MPI it is a core, so that the job can count its cores by its slots.
         slots = request.tasks_per_node if request.mpi else request.cores_per_node
         minutes = math.ceil(request.seconds / 60)

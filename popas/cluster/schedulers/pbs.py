@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from popas.cluster.machine import own_cpus
 from popas.cluster.notation import write_duration, write_memory
 from popas.cluster.query import ask, call
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.schedulers.base import PathLike, Scheduler, State, node_file, option, seconds
 from popas.problem.errors import InputError
 
@@ -17,14 +17,14 @@ from popas.problem.errors import InputError
 class PBS(Scheduler):
     name, title, prefix, submitter = "pbs", "PBS", "#PBS", "qsub"
 
-    def check(self, request: Request) -> None:
+    def check(self, request: JobRequest) -> None:
         super().check(request)
         if request.constraint and not re.fullmatch(r"\w+=[\w.+-]+(:\w+=[\w.+-]+)*", request.constraint):
             raise InputError(
                 f"a constraint for PBS names a node's resources, as model=rome, not {request.constraint!r}"
             )
 
-    def _directives(self, request: Request) -> list[str | None]:
+    def _directives(self, request: JobRequest) -> list[str | None]:
         ranks, threads = (request.tasks_per_node, request.threads) if request.mpi else (request.cores_per_node, 1)
         size = [f"ncpus={request.cores_per_node * request.site.threads_per_core}", f"mpiprocs={ranks}"]
         size += [f"ompthreads={threads}"] + [f"ngpus={request.gpus_per_node}"] * bool(request.gpus_per_node)
@@ -41,7 +41,7 @@ class PBS(Scheduler):
             "-j oe",
         ]
 
-    def launcher(self, request: Request) -> str:
+    def launcher(self, request: JobRequest) -> str:
         return super().launcher(request) if request.site.whole_nodes else 'mpiexec -n "$(grep -c . "$PBS_NODEFILE")"'
 
     def job(self, environ: Mapping[str, str] = os.environ) -> str | None:

@@ -6,11 +6,11 @@ import re
 import socket
 from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
+from datetime import datetime
 
 from popas.cluster.notation import write_duration, write_memory
 from popas.cluster.query import ask, call
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.schedulers.base import PathLike, Scheduler, State, node_file, option, quoted, seconds
 from popas.problem.errors import InputError
 
@@ -24,7 +24,7 @@ class GridEngine(Scheduler):
     name, title, prefix, submitter = "sge", "Grid Engine", "#$", "qsub"
     job_variables = ("JOB_", "PE_HOSTFILE", "NSLOTS", "NHOSTS", "RESTARTED", "SGE_JOB_SPOOL_DIR", "TMP")
 
-    def _directives(self, request: Request) -> list[str | None]:
+    def _directives(self, request: JobRequest) -> list[str | None]:
         slots = request.nodes * request.cores_per_node
         memory = request.memory and write_memory(math.ceil(request.memory / request.cores_per_node))  # for each slot
         return [
@@ -57,13 +57,11 @@ class GridEngine(Scheduler):
         return dict(slots)
 
     def end_time(self) -> float | None:
-        """No command tells. But the job's configuration is written when it starts, and holds its limits."""
-        try:
-            file = Path(os.environ["SGE_JOB_SPOOL_DIR"], "config")
-            limits = re.findall(r"(?m)^h_rt=([\d:.]+)$", file.read_text(errors="replace"))
-            return file.stat().st_mtime + seconds(limits[0])
-        except (KeyError, OSError, IndexError, ValueError):
-            return None
+        listing = ask("qstat", "-xml", "-r") if (job := self.job()) else ""
+        entry = next((each for each in listing.split("<job_list") if f"<JB_job_number>{job}<" in each), "")
+        start = re.search(r"<JAT_start_time>(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)", entry)
+        limit = re.search(r'<hard_request name="h_rt"[^>]*>(\d+(?::\d+)*)<', entry)
+        return datetime.fromisoformat(start[1]).timestamp() + seconds(limit[1]) if start and limit else None
 
     def requeue(self, job: str) -> int | None:
         return RESCHEDULE
@@ -93,7 +91,7 @@ def _letters(job: str) -> str | None:
     return None if reply.status != 0 else found[1] if found else ""
 
 
-def _parallel_environment(request: Request) -> str:
+def _parallel_environment(request: JobRequest) -> str:
     """Each site names its own. This is the usual name if it exists, or else one that spreads its slots as needed."""
     usual = "smp" if request.nodes == 1 else "mpi"
     names = re.findall(r"(?m)^[\w.-]+$", ask("qconf", "-spl"))

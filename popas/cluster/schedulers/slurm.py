@@ -8,7 +8,7 @@ from pathlib import Path
 from popas.cluster.machine import own_cpus
 from popas.cluster.notation import expand_hosts, write_duration, write_memory
 from popas.cluster.query import ask, call
-from popas.cluster.request import Request
+from popas.cluster.request import JobRequest
 from popas.cluster.schedulers.base import PathLike, Scheduler, State, option, quoted
 from popas.problem.errors import InputError
 
@@ -45,7 +45,7 @@ class Slurm(Scheduler):
     lacks = ()
     job_variables = ("SLURM", "SRUN_", "CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL")
 
-    def _directives(self, request: Request) -> list[str | None]:
+    def _directives(self, request: JobRequest) -> list[str | None]:
         return [
             f"--job-name={request.name}",
             f"--nodes={request.nodes}",
@@ -63,7 +63,7 @@ class Slurm(Scheduler):
             "--open-mode=append",
         ]
 
-    def launcher(self, request: Request) -> str:
+    def launcher(self, request: JobRequest) -> str:
         return 'srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=1'
 
     def job(self, environ: Mapping[str, str] = os.environ) -> str | None:

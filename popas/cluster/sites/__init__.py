@@ -21,7 +21,7 @@ VARIABLE = r"[A-Za-z_][A-Za-z0-9_]*"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Site:
+class SitePreset:
     """One kind of node at one centre. docs/clusters.md describes each key. With none given, it says nothing."""
 
     name: str = "the site"
@@ -48,7 +48,7 @@ class Site:
         return self.cores[: len(self.cores) * gpus // len(self.gpus)] if gpus and self.gpus else self.cores
 
 
-FACTS = tuple(each.name for each in dataclasses.fields(Site) if each.name not in ("name", "defaults"))
+FACTS = tuple(each.name for each in dataclasses.fields(SitePreset) if each.name not in ("name", "defaults"))
 
 
 def locate(site: object, base: Path) -> str:
@@ -60,7 +60,7 @@ def locate(site: object, base: Path) -> str:
     return os.fspath(path)
 
 
-def read(site: str, options: Sequence[str], *, gpus: bool, asked: str) -> Site:
+def read(site: str, options: Sequence[str], *, gpus: bool, asked: str) -> SitePreset:
     """The file's keys; those of its `[gpu]` table replace them if the job has `gpus`, or `asked` for such nodes.
 
     `asked` is the job's queue and constraint. `options` are the keys that pass through as defaults.
@@ -77,7 +77,7 @@ def read(site: str, options: Sequence[str], *, gpus: bool, asked: str) -> Site:
         values.check_keys("required", dict.fromkeys(facts.get("required", ())), options)
     except (ValueError, InputError, RecursionError) as error:
         raise InputError(f"the site file {path}: {error}") from None
-    return Site(name=path.stem, defaults=table, **facts)
+    return SitePreset(name=path.stem, defaults=table, **facts)
 
 
 def _fact(key: str, value: Any) -> Any:
