@@ -50,7 +50,7 @@ class History(Evaluations):
         found = verdict.answer(self)
         return found.row if found and found.feasible else None
 
-    def fit(self, kind: str, *, output: str | None = None) -> surrogate.Surrogate:
+    def fit(self, kind: str, *, output: str | None = None) -> surrogate.FittedModel:
         """A callable "rbf" or "quadratic" model of f, or of an output, with a cross-validated `.error`."""
         return surrogate.fit(self, kind, output=output)
 

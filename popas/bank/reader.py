@@ -15,7 +15,19 @@ log = logging.getLogger("popas")
 
 
 def open_bank(path: str | os.PathLike[str]) -> History:
-    """Every evaluation recorded so far. Takes no lock and writes nothing."""
+    """Read a bank, whether its job is finished, running or dead. It takes no lock and writes nothing.
+
+    Args:
+        path: The bank's HDF5 file.
+
+    Returns:
+        Every evaluation recorded so far.
+
+    Example:
+        >>> _ = popas.minimize(lambda x: x[0] ** 2, bounds=[(-1, 1)], method="sample", max_evals=8, bank="eight.h5")
+        >>> popas.open_bank("eight.h5")
+        <History of 8 evaluations of 1 variables>
+    """
     contents, _, fault = load(real := resolve(path))
     if fault:
         log.warning("Rows may be missing from the journal %s: %s.", beside(real, "journal"), fault)

@@ -17,7 +17,7 @@ HELD_BYTES = 2**25
 BLOCK_BYTES = 2**23
 
 
-class Source(Protocol):
+class OutputSource(Protocol):
     """A file that holds large outputs."""
 
     def read(self, name: str, rows: list[int]) -> Array:
@@ -33,7 +33,7 @@ class OutputStore:
         self.large, self._large_index = whole.only(whole.large)
         self.table = Column.of(np.full((count, self.small.size), np.nan))
         #: For each row, its large outputs: a vector; a source and the row in it; or None if it has none.
-        self.places: list[Array | tuple[Source, int] | None] = [None] * count if self.large.size else []
+        self.places: list[Array | tuple[OutputSource, int] | None] = [None] * count if self.large.size else []
         #: The bytes of the vectors among these.
         self.held = 0
         self._stacked = Column((self.large.size,))

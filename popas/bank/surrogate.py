@@ -63,7 +63,7 @@ class Basis:
         return np.hstack([np.ones((len(s), 1)), s, curved])
 
 
-class Surrogate:
+class FittedModel:
     """A fitted model. Call it with one point as the simulation takes it, or with many.
 
     Many points are rows like those of `History.x`, a list of dicts, or a dict of columns.
@@ -119,7 +119,7 @@ class Surrogate:
         return np.atleast_2d(rows), rows.ndim == 1
 
 
-def fit(history: Evaluations, kind: str, *, output: str | None = None) -> Surrogate:
+def fit(history: Evaluations, kind: str, *, output: str | None = None) -> FittedModel:
     """An "rbf" or "quadratic" model of f, or of the named output, from the rows that succeeded and are not excluded."""
     check_choice("the kind of model", kind, KINDS)
     x, variables = history.x, history._variables
@@ -132,7 +132,7 @@ def fit(history: Evaluations, kind: str, *, output: str | None = None) -> Surrog
     x, y = x[usable], y[usable]
     if not (finite := np.isfinite(y.reshape(len(y), -1)).all(axis=1)).any():
         raise InputError(f"no evaluation has a finite {output or 'f'} to fit a model to")
-    return Surrogate(kind, variables, x[finite], y[finite])
+    return FittedModel(kind, variables, x[finite], y[finite])
 
 
 def _logged(variables: Variables) -> Array:
@@ -206,3 +206,6 @@ def _spread_rows(s: Array) -> list[int]:
             break
         rows.append(farthest)
     return rows
+
+
+Surrogate = FittedModel

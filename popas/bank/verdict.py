@@ -86,7 +86,7 @@ def pareto(rows: Evaluations) -> Array:
 
 def answer(rows: Evaluations) -> Answer | None:
     """The latest search's answer if it still stands; else the best row, feasible first, with no claim of success."""
-    noted = Answer(**rows._answer) if rows._answer else None
+    noted = Answer(**rows._answer) if rows._answer and not stale(rows)[rows._answer["row"]] else None
     candidates = np.flatnonzero(usable(rows) & inside(rows) & np.isfinite(rows.violation))
     if noted and noted.chosen and noted.row in candidates:
         return noted

@@ -76,6 +76,14 @@ def compare(launches: list[Record], present: Record, on_change: str | None) -> b
     return json.dumps(launches) != before
 
 
+def renaming(launches: list[Record], present: Record) -> str:
+    """What to tell the user if the simulation has another name than last time."""
+    earlier = next((launch["simulation"] for launch in launches[::-1] if launch.get("simulation")), None)
+    if not earlier or present["simulation"] in (None, earlier):
+        return ""
+    return f"The bank was filled by the simulation {earlier!r}, but is resumed with {present['simulation']!r}."
+
+
 def _differences(earlier: Record, present: Record, volatile: set[str]) -> list[str]:
     names = earlier["simulation"], present["simulation"]
     renamed = [f"it was {names[0]!r} and is {names[1]!r}"] * (names[0] != names[1])
@@ -84,4 +92,5 @@ def _differences(earlier: Record, present: Record, volatile: set[str]) -> list[s
     pythons = {each["versions"]["python"].rpartition(".")[0] for each in (earlier, present)}
     parts = fingerprint.differences(earlier["fingerprint"], present["fingerprint"], same_python=len(pythons) == 1)
     parts = [f"a change in {part}" for part in parts if part not in volatile]
-    return parts and renamed + parts
+    # A Command's name is the user's to raise with its version; a function's says nothing that its code does not.
+    return renamed + parts if parts or present["fingerprint"]["the kind of simulation"] == "program" else []

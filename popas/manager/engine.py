@@ -159,6 +159,8 @@ class Engine:
         if context.max_evals:  # methods count the rows that they see
             context.max_evals = max(1, int(self._budget) - recorder.counted + recorder.points.spent)
         valid = self._saved.holds(saved)
+        if not valid and not recorder.aside:
+            self.history.minima, self.history._answer = [], None
         context.noise.measured, context.noise.wanted = [tuple(entry) for entry in saved["noise"]] if valid else [], []
         self.search = methods.start(self.method, context, saved["state"] or None if valid else None)
 
@@ -210,7 +212,7 @@ class Engine:
     ) -> None:
         number = trial.id if isinstance(trial, Trial) else trial
         job = self._pending.get(number) if isinstance(number, int | np.integer) else None
-        if job is None:
+        if job is None or (isinstance(trial, Trial) and trial.seed != job.seed):
             raise InputError(
                 f"trial {number!r} is not pending: it was told already, or not asked for in this launch. Use add(x, outputs)"
             )

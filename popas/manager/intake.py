@@ -25,7 +25,7 @@ class OtherOutputs(Exception):
     """The simulation does not return what the bank holds."""
 
 
-class Reading(NamedTuple):
+class Received(NamedTuple):
     x: Array
     vector: Array | None
     judged: Assessment
@@ -71,7 +71,7 @@ class Intake:
         needed = parsed.layout.only(self._problem.named_outputs if parsed.layout.named else parsed.layout.places)[1]
         return not (np.isfinite(parsed.vector).any() and np.isfinite(parsed.vector[needed]).all())
 
-    def read(self, x: Array, outputs: Any) -> Reading:
+    def read(self, x: Array, outputs: Any) -> Received:
         """Raises OtherOutputs, or InputError for outputs that could never serve."""
         try:
             parsed = _parse(outputs)
@@ -82,7 +82,7 @@ class Intake:
             self._note_codes(self._history._layout, reading.vector)
         return reading
 
-    def _read(self, x: Array, parsed: Parsed) -> Reading:
+    def _read(self, x: Array, parsed: Parsed) -> Received:
         problem, known = self._problem, self._history._layout
         if self.confirmed and parsed.layout is known is problem.layout:
             return self._judge(x, parsed, known)
@@ -122,7 +122,7 @@ class Intake:
             return Layout(tuple(sorted(shapes.items())), True, known.labels | own.labels)
         return None if worked.any() else own
 
-    def _adopt(self, x: Array, parsed: Parsed, layout: Layout) -> Reading:
+    def _adopt(self, x: Array, parsed: Parsed, layout: Layout) -> Received:
         """Make this the bank's layout. Raises Failure if the result is no good example of the outputs."""
         problem, known, bound = self._problem, self._history._layout, self._problem.layout
         try:
@@ -141,7 +141,7 @@ class Intake:
         self.confirmed = reading.fault is None
         return reading
 
-    def _try(self, x: Array, parsed: Parsed, layout: Layout) -> Reading:
+    def _try(self, x: Array, parsed: Parsed, layout: Layout) -> Received:
         problem = self._problem
         needed = sorted(parsed.faults.keys() & problem.named_outputs) or list(parsed.faults) * (not parsed.vector.size)
         lacking = needed
@@ -201,7 +201,7 @@ class Intake:
                     "Output %r is stored only where it has the form that it had at first. f does not need it.", name
                 )
 
-    def _judge(self, x: Array, parsed: Parsed, layout: Layout) -> Reading:
+    def _judge(self, x: Array, parsed: Parsed, layout: Layout) -> Received:
         problem, vector = self._problem, parsed.conform(layout)
         judged = problem.assess(x[None], vector[None], GOOD)
         if len(problem.cheap) and not judged.lacking:
@@ -209,14 +209,14 @@ class Intake:
             judged = problem.assess(x[None], vector[None], GOOD)
         if not judged.errors:
             missing = [name for name in judged.lacking.get(0, ()) if name in parsed.faults]
-            return self._failed(x, vector, parsed.faults[missing[0]]) if missing else Reading(x, vector, judged)
+            return self._failed(x, vector, parsed.faults[missing[0]]) if missing else Received(x, vector, judged)
         why = next((parsed.faults[name] for name in judged.lacking.get(0, ()) if name in parsed.faults), None)
         mistaken = problem.mistaken and not why and judged.errors[0].startswith(f"{OBJECTIVE_FAILED}raised")
         fault = InputError(judged.errors[0]) if mistaken and not (self._history._number("status") == 0).any() else None
-        return Reading(x, vector, judged, "failed", why or judged.errors[0], fault)
+        return Received(x, vector, judged, "failed", why or judged.errors[0], fault)
 
-    def _failed(self, x: Array, vector: Array | None, reason: str, status: str = "failed") -> Reading:
-        return Reading(x, vector, self._problem.assess(x[None], x[None, :0], BAD), status, reason)
+    def _failed(self, x: Array, vector: Array | None, reason: str, status: str = "failed") -> Received:
+        return Received(x, vector, self._problem.assess(x[None], x[None, :0], BAD), status, reason)
 
 
 def _parse(outputs: Any) -> Parsed:

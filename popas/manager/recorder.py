@@ -13,7 +13,7 @@ from popas.bank.contents import Contents
 from popas.bank.history import History
 from popas.bank.row import STATUSES, Attempt, Row, storable
 from popas.manager import changes
-from popas.manager.intake import Intake, OtherOutputs, Reading
+from popas.manager.intake import Intake, OtherOutputs, Received
 from popas.methods.points import Points
 from popas.problem.arrays import Array
 from popas.problem.errors import BankError, InputError
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
     row: Row
     key: bytes
-    reading: Reading
+    reading: Received
     run: int
     seed: int
     #: Whether the earlier rows must be read anew, since it has changed what the outputs are.
@@ -80,15 +80,16 @@ class Recorder:
                 if self._intake.fixed:
                     raise
         self._load()
+        notice = verdict.change(history) or ("" if on_change else changes.renaming(history.launches, fields))
         history.launches.append({**fields, "start": time.time(), "end": None, "stop": None})
         self._keep = noted or before != (history._variables.to_json(), history._outside)
-        if notice := verdict.change(history):
+        if notice:
             log.warning(notice)
             warnings.warn(notice, stacklevel=2)
 
     def begin_launch(self, **fields: Any) -> None:
         self.history.launches[-1].update(fields)
-        self.note("variables", "launches", "outside", keep=self._keep)
+        self.note("variables", "launches", "outside", "minima", "answer", keep=self._keep)
 
     def _load(self) -> None:
         """Make the methods' points from the history."""
@@ -250,7 +251,7 @@ class Recorder:
         if reading.fault:
             raise reading.fault
 
-    def _extend(self, reading: Reading, run: int, seed: int, foreign: bool) -> None:
+    def _extend(self, reading: Received, run: int, seed: int, foreign: bool) -> None:
         problem, x, values = self.problem, reading.x[None], reading.judged.values
         z, usable, inside = problem.locate(x) if foreign else (problem.scaling.encode(x), True, True)
         if values.c is not None and reading.status == "ok":
@@ -280,7 +281,7 @@ class Recorder:
             if self.bank:
                 self.bank.touch()
 
-    def _count(self, reading: Reading, row: int) -> None:
+    def _count(self, reading: Received, row: int) -> None:
         self.counted += 1
         if reading.status == "ok":
             self.successes += 1

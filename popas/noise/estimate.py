@@ -1,4 +1,8 @@
-"""The noise level of given values, and of a simulation."""
+"""The noise level of given values, and of a simulation.
+
+This is ECnoise (Moré and Wild, "Estimating computational noise", SIAM J. Sci. Comput. 33, 2011). Unlike the paper's, it
+retries with another spacing by itself, takes many outputs at once, and leaves out failed points and outliers.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -8,7 +12,7 @@ import numpy as np
 from popas.bank.history import History
 from popas.methods.noise.stencil import Spacing, random_chord
 from popas.methods.noise.table import FEWEST, HIGHEST_ORDER, OK, TOO_LARGE, TOO_SMALL, Table, tabulate, wild
-from popas.noise.survey import Site, Survey, run
+from popas.noise.calculation import Calculation, Surroundings, run
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError, SimulationError, check_count, check_positive
 
@@ -25,7 +29,7 @@ LEADING_DIGIT = 0.1
 # Such values are a smooth wave, not noise, if each further order lowers the estimate by this factor.
 FADES = 1.5
 # A value this many times the size and spread of the others is a failure in disguise. Lesser spikes are noise.
-WILD = 1e3
+OUTLIER = 1e3
 
 MESSAGES = {
     OK: "The noise was detected. The level is good to a factor of about 4.",
@@ -36,17 +40,26 @@ MESSAGES = {
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    """`level`, `levels` and `order` have the form of the outputs: a number, an array, or a dict of these."""
+    """How noisy some values are. `level`, `levels` and `order` have their form: a number, an array, or a dict.
 
-    #: The standard deviation of the noise. 0 where h was too small, NaN where it was too large.
+    Attributes:
+        level: The standard deviation of the noise. 0 where h was too small, NaN where it was too large.
+        levels: The estimates from the differences of order 1, 2, ..., along the last axis.
+        order: The order that gave `level`, or 0.
+        status: "ok", "h too small" or "h too large"; `message` says what to do.
+        h: The last spacing tried, in the user's units.
+        nfev: The evaluations that count, a bank's earlier ones included.
+        history: Those evaluations.
+
+    Example:
+        >>> popas.noise.ecnoise([5.01, 4.98, 5.02, 5.0, 4.99, 5.02, 4.97]).status
+        'ok'
+    """
+
     level: Any
-    #: The estimates from the differences of order 1, 2, ..., along the last axis.
     levels: Any
-    #: The order that gave `level`, or 0.
     order: Any
-    #: "ok", "h too small" or "h too large".
     status: str
-    #: The last spacing tried, in the user's units.
     h: float | None = None
     nfev: int = 0
     history: History | None = field(default=None, repr=False)
@@ -57,7 +70,18 @@ class NoiseEstimate:
 
 
 def ecnoise(values: Any) -> NoiseEstimate:
-    """The noise level of four or more values taken at equally spaced points, a row for each point."""
+    """The noise level of values that you have already.
+
+    Args:
+        values: Four or more numbers, or arrays of one shape, taken at equally spaced points along a line.
+
+    Returns:
+        The estimate.
+
+    Example:
+        >>> round(popas.noise.ecnoise([5.01, 4.98, 5.02, 5.0, 4.99, 5.02, 4.97]).level, 2)
+        0.02
+    """
     try:
         array = np.asarray(values)
     except ValueError:
@@ -85,17 +109,36 @@ def estimate_noise(
     attempts: int = ATTEMPTS,
     **options: Any,
 ) -> NoiseEstimate:
-    """The noise level of each output near x, or of the `objective` if one is given.
+    """Measure how noisy a simulation is near a point, from about nine evaluations along a line.
 
-    It evaluates x and `points` more, h apart along `direction` (default: random, inside the bounds), and tries
-    up to `attempts` spacings. `options` are `minimize`'s bounds, constraints, seed, bank and ways to evaluate.
+    Args:
+        simulate: A function or a `Command`, as for `minimize`.
+        x: The point.
+        objective: What to measure, as for `minimize`. Left out: each output.
+        h: The spacing of the points, in your units. Left out: 1e-4 of the variables' scales.
+        direction: That of the line. Left out: a random one, inside the bounds.
+        points: How many points follow x.
+        attempts: How many spacings may be tried.
+        **options: `minimize`'s `bounds`, `constraints`, `seed`, `bank`, `on_change`, `workers`, `ranks_per_eval`,
+            `timeout`, `retries`, `isolate` and `progress`. A study in the same bank is left as it is.
+
+    Returns:
+        The estimate, which is good to a factor of about 4.
+
+    Example:
+        >>> def simulate(x, seed):
+        ...     return x[0] ** 2 + 1e-3 * np.random.default_rng(seed).normal()
+        >>> 2.5e-4 < popas.estimate_noise(simulate, [1.0], seed=0).level < 4e-3
+        True
     """
-    survey = NoiseSurvey(every_output=objective is None, h=h, direction=direction, points=points, attempts=attempts)
-    return NoiseEstimate(**run(survey, simulate, x, objective, options))
+    calculation = NoiseCalculation(
+        every_output=objective is None, h=h, direction=direction, points=points, attempts=attempts
+    )
+    return NoiseEstimate(**run(calculation, simulate, x, objective, options))
 
 
 @dataclass(frozen=True, kw_only=True)
-class NoiseSurvey(Survey):
+class NoiseCalculation(Calculation):
     name: ClassVar[str] = "estimate_noise"
 
     h: float | None = None
@@ -111,34 +154,34 @@ class NoiseSurvey(Survey):
         if self.points > MOST_POINTS:
             raise InputError(f"points can be at most {MOST_POINTS:,}, not {self.points:,}")
 
-    def check_site(self, site: Site) -> None:
-        self._direction(site)
+    def check_near(self, near: Surroundings) -> None:
+        self._direction(near)
 
-    def _direction(self, site: Site) -> Array:
+    def _direction(self, near: Surroundings) -> Array:
         """A unit vector with room ahead."""
-        context, scaling = site.context, site.problem.scaling
+        context, scaling = near.context, near.problem.scaling
         if self.direction is None:
-            direction, rng = np.zeros(len(site.x)), np.random.default_rng(context.seed)
-            direction[scaling.free] = random_chord(context.domain, context.start, LONGEST, rng) * scaling.slope(site.x)
+            direction, rng = np.zeros(len(near.x)), np.random.default_rng(context.seed)
+            direction[scaling.free] = random_chord(context.domain, context.start, LONGEST, rng) * scaling.slope(near.x)
         else:
-            direction = site.direction(self.direction)
-            if site.room(direction) < min(site.room(-direction), LONGEST * site.unit(direction)):
+            direction = near.direction(self.direction)
+            if near.room(direction) < min(near.room(-direction), LONGEST * near.unit(direction)):
                 direction = -direction
-        if not direction.any() or not site.room(direction):
+        if not direction.any() or not near.room(direction):
             raise InputError("the bounds and constraints leave no room for a line through x")
         return direction / np.hypot.reduce(np.abs(direction))
 
-    def prepare(self, site: Site) -> tuple[Table, float]:
+    def prepare(self, near: Surroundings) -> tuple[Table, float]:
         """Each component's table from the first line that suited it, and the last spacing."""
-        direction = self._direction(site)
-        unit, room = site.unit(direction), site.room(direction)
+        direction = self._direction(near)
+        unit, room = near.unit(direction), near.room(direction)
         first = self.h or SPACING * unit
         spacing = Spacing(first, min(room / self.points, max(first, LONGEST * unit / self.points)))
         merged = None
         for attempt in range(self.attempts):
-            positions, values = self._line(site, direction, spacing.h)
-            if len(values) < FEWEST and site.room(-direction) >= self.points * spacing.h:
-                positions, values = self._line(site, -direction, spacing.h)  # x may be at the edge of what works
+            positions, values = self._line(near, direction, spacing.h)
+            if len(values) < FEWEST and near.room(-direction) >= self.points * spacing.h:
+                positions, values = self._line(near, -direction, spacing.h)  # x may be at the edge of what works
             wish = TOO_LARGE  # if most points fail, stay closer to x
             if len(values) >= FEWEST:
                 table = tabulate(values, positions)
@@ -152,22 +195,22 @@ class NoiseSurvey(Survey):
             raise SimulationError("too many evaluations near x failed for the noise to be measured")
         return merged, spacing.h
 
-    def _line(self, site: Site, direction: Array, h: float) -> tuple[Array, Array]:
+    def _line(self, near: Surroundings, direction: Array, h: float) -> tuple[Array, Array]:
         """The positions that worked, and their values. The line is extended to replace those that did not."""
-        length, most = self.points, max(self.points, int(min(2 * self.points, site.room(direction) / h)))
+        length, most = self.points, max(self.points, int(min(2 * self.points, near.room(direction) / h)))
         while True:
-            values = site.values([site.along(direction, position * h) for position in range(length + 1)])
+            values = near.values([near.along(direction, position * h) for position in range(length + 1)])
             positions = np.flatnonzero(np.isfinite(values).all(axis=1))
             if len(positions) > 1:
-                positions = positions[~wild(values[positions], WILD, floor=1.0)]
+                positions = positions[~wild(values[positions], OUTLIER, floor=1.0)]
             if len(positions) > self.points or length == most or len(positions) <= 1:
                 return positions, values[positions]
             length = min(length + self.points + 1 - len(positions), most)
 
-    def conclude(self, site: Site, prepared: tuple[Table, float], answers: list[Any]) -> dict[str, Any]:
+    def conclude(self, near: Surroundings, prepared: tuple[Table, float], answers: list[Any]) -> dict[str, Any]:
         table, h = prepared
         fields = {"level": _level(table), "levels": table.levels.T, "order": table.order}
-        return {name: site.present(value) for name, value in fields.items()} | {"status": _status(table), "h": h}
+        return {name: near.present(value) for name, value in fields.items()} | {"status": _status(table), "h": h}
 
 
 def _merge(earlier: Table | None, table: Table, orders: int) -> Table:

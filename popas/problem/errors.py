@@ -7,23 +7,60 @@ from collections.abc import Iterable
 
 
 class PopasError(Exception):
-    """Base of every error that popas raises on purpose."""
+    """The base of every error that popas raises on purpose. Its message says what is wrong, and what to do.
+
+    Example:
+        >>> try:
+        ...     popas.open_bank("absent.h5")
+        ... except popas.PopasError as error:
+        ...     print(type(error).__name__)
+        BankError
+    """
 
 
 class InputError(PopasError, ValueError):
-    """An argument or input file is wrong."""
+    """An argument or input file is wrong. It is raised before any evaluation, or at the first one that shows it.
+
+    Example:
+        >>> try:
+        ...     popas.minimize(sum, [1.0], max_evals=-1)
+        ... except popas.InputError as error:
+        ...     print(error)
+        max_evals must be a whole number of at least 0, not -1
+    """
 
 
 class BankError(PopasError):
-    """The bank cannot be read, written or resumed."""
+    """The bank cannot be read, written or resumed. The rows recorded so far are left as they are.
+
+    Example:
+        >>> try:
+        ...     popas.open_bank("absent.h5")
+        ... except popas.BankError as error:
+        ...     print("No such file" in str(error))
+        True
+    """
 
 
 class SimulationError(PopasError, RuntimeError):
-    """The simulation failed at every point it was given."""
+    """The simulation failed at every point it was given. The message has the first failure's reason.
+
+    Example:
+        >>> try:
+        ...     popas.minimize(lambda x: None, [1.0], max_evals=3)
+        ... except popas.SimulationError as error:
+        ...     print(str(error).splitlines()[-1])
+        the simulation returned None
+    """
 
 
 class LaunchError(PopasError, RuntimeError):
-    """The workers could not be started, or were lost."""
+    """The workers could not be started, or were lost. The bank is safe: put the cause right and run again.
+
+    Example:
+        >>> issubclass(popas.LaunchError, popas.PopasError)
+        True
+    """
 
 
 class Failure(Exception):

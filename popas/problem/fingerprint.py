@@ -24,13 +24,14 @@ from typing import Any
 
 import numpy as np
 
-LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+LIBRARIES = ("<frozen", sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 # How far references are followed, and the most entries of a dict that are parts of their own.
 DEPTH, ENTRIES = 12, 40
 # Of a longer sequence or array, this many evenly spaced items are hashed.
-ITEMS, NUMBERS = 10**4, 10**7
+ITEMS, NUMBERS = 10**4, 10**6
 # After this many values in all, containers count by their length alone.
 VALUES = 10**5
+DAY = 86400
 JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
 
 
@@ -85,7 +86,9 @@ class _Walk:
                 for key, each in list(value.items()):
                     self._visit(f"{label}[{self._plain(label, key, depth)}]", each, depth + 1)
             value = list(value)
-        self._add(f"the value of {label}", _hash(self._plain(label, value, depth)))
+        with contextlib.suppress(Exception):  # what resists being looked at stays unseen
+            if text := self._plain(label, value, depth):
+                self._add(f"the value of {label}", _hash(text))
 
     def _first_visit(self, label: str, value: Any) -> bool:
         if id(value) in self._seen:
@@ -94,7 +97,7 @@ class _Walk:
         return True
 
     def _plain(self, label: str, value: Any, depth: int) -> str:
-        """Data as text. Anything else is followed, and gives the name under which it was first met."""
+        """Data as text, empty if it does not count. Anything else is followed, and gives the name that it had first."""
         self._left -= 1
         if isinstance(value, os.PathLike | str):
             return _text(os.fsdecode(value))
@@ -104,17 +107,17 @@ class _Walk:
             return value.name
         if isinstance(value, int | float | complex | bytes | range | None):
             return "" if _of_this_job(value) else hex(value) if type(value) is int and value > 2**63 else repr(value)
-        if hasattr(type(value), "to_numpy"):
+        if hasattr(type(value), "iloc"):
             value = value.to_numpy()
         if isinstance(value, np.ndarray):
-            some = np.asarray(value).reshape(-1)[:: 1 + value.size // NUMBERS]
+            some = np.asarray(value).flat[:: 1 + value.size // NUMBERS]
             return f"{value.shape}{_hash(some.tobytes()) if some.dtype != object else self._plain(label, list(some), depth)}"
         if isinstance(value, list | tuple | set | frozenset | dict):
             items = list(value.items() if isinstance(value, dict) else value)[:: 1 + len(value) // ITEMS]
             texts = [self._plain(label, item, depth + 1) for item in items] if depth < DEPTH and self._left > 0 else []
             return _hash([len(value), *(sorted(texts) if isinstance(value, set | frozenset) else texts)])
         if self._first_visit(label, value):
-            with contextlib.suppress(Exception):  # an object that resists being looked at stays unseen
+            with contextlib.suppress(Exception):
                 self._follow(label, value, depth + 1)
         return "a module" if isinstance(value, types.ModuleType) else self._seen[id(value)][1]
 
@@ -137,10 +140,10 @@ class _Walk:
                 self._owners.append((label, value, depth, set()))
         elif self._is_users(type(value)) or type(value).__name__ in ("SimpleNamespace", "Namespace"):
             self._owners.append((type(value).__name__ if depth == 1 else label, value, depth, set()))
-        elif inner := next(filter(None, (getattr(value, key, None) for key in ("__wrapped__", "pyfunc"))), None):
-            self._plain(label, inner, depth)
-        elif callable(value):
+        elif callable(value):  # a library's function, or its wrapper around the user's
             self._add(f"the code of {label}", "/".join([_hash(getattr(value, "__name__", type(value).__name__))] * 2))
+            for each in filter(inspect.isfunction, list(vars(value).values())):
+                self._plain(label, each, depth)
 
     def _function(self, label: str, function: types.FunctionType, depth: int) -> None:
         code = function.__code__
@@ -186,7 +189,7 @@ class _Walk:
     def _is_users(self, item: Any, file: str | None = None) -> bool:
         """Whether a module or class is not a library's. The simulation's own package counts, wherever it is installed."""
         name = getattr(item, "__module__" if isinstance(item, type) else "__name__", "")
-        if (package := name.partition(".")[0]) in ("popas", "builtins") or package in sys.stdlib_module_names:
+        if (package := name.partition(".")[0]) == "popas" or package in sys.builtin_module_names:
             return False
         file = file or getattr(sys.modules.get(name), "__file__", None) or ""
         return package == self._package or not file.startswith(LIBRARIES)
@@ -252,10 +255,14 @@ def _text(text: str) -> str:
 
 def _job_ids() -> list[str]:
     return [
-        job for name in ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "JOB_ID", "FLUX_JOB_ID") if (job := os.getenv(name))
+        job
+        for name in ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "JOB_ID", "FLUX_JOB_ID")
+        if len(job := os.getenv(name, "")) > 2
     ]
 
 
 def _of_this_job(value: Any) -> bool:
-    """Whether a number is this process's id, or the time of day."""
-    return (type(value) is int and value == os.getpid()) or (type(value) is float and abs(value - time.time()) < 86400)
+    """Whether a number is this process's id, or a reading of a clock."""
+    if type(value) is float and round(value, 3) != value:
+        return abs(value - time.time()) < DAY or 0 <= time.monotonic() - value < 60
+    return type(value) in (int, float) and (value == os.getpid() or abs(value - int(time.time())) < DAY)

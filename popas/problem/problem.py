@@ -194,8 +194,10 @@ class Problem:
             judged.errors |= {row: f"{OBJECTIVE_FAILED}is not finite: {fault}" for row, fault in faults.items()}
         y = outputs
         for column, (objective, (index, data, sigma)) in enumerate(zip(self.objectives, self._selected, strict=True)):
-            if isinstance(objective, OfResiduals):
-                y = (outputs[:, index] - data) / sigma
+            if isinstance(
+                objective, OfResiduals
+            ):  # `take` keeps rows contiguous, so one sums alike alone and in a block
+                y = (outputs.take(index, axis=1) - data) / sigma
                 f[:, column] = combine(objective.kind, y)
             elif isinstance(objective, str | None):
                 f[:, column] = outputs[:, index[0]]
@@ -203,7 +205,7 @@ class Problem:
                 for row in np.flatnonzero(good).tolist():
                     f[row, column] = self._call(objective, x[row], outputs[row], row, judged, whole)
         if self.form.outer:
-            y = np.nan_to_num(outputs[:, self._modelled], posinf=0.0, neginf=0.0)
+            y = np.nan_to_num(outputs.take(self._modelled, axis=1), posinf=0.0, neginf=0.0)
         signed = f * self.signs
         values = judged.values = Values(signed[:, 0].copy(), np.zeros(count), y)
         if kind in ("scalar", "several"):

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from popas.methods.noise.steps import PROBES, SCHEMES, Formula
-from popas.noise.survey import Site
+from popas.noise.calculation import Surroundings
 from popas.problem.arrays import Array
 
-# A probe's signal is its difference over that difference's noise. Below FAINT it shows no curvature;
-# above LOUD it is so much wider than the step that it may show that of another place.
-FAINT, AIM, LOUD = 4.0, 100.0, 1e5
+# A probe's signal-to-noise ratio is its difference over that difference's noise. Below LEAST_SNR it shows no curvature;
+# above MOST_SNR it is so much wider than the step that it may show that of another place.
+LEAST_SNR, BEST_SNR, MOST_SNR = 4.0, 100.0, 1e5
 PROBE_ROUNDS = 4
-# The factor by which a probe that showed nothing is made louder.
+# The factor by which the signal of a probe that showed nothing is raised.
 AMPLIFY = 1e4
 # Components share a step if it is within this factor of their own best, which costs at most 1.5 times the error.
 SHARE = 2.0
@@ -22,28 +22,28 @@ REACH = 0.5
 ATTEMPTS = 5
 SHORTEN = 0.8
 # A value this many times the size of the output near x is a failure in disguise.
-WILD = 1e12
+OUTLIER = 1e12
 
 
-def open_room(site: Site, direction: Array) -> float:
+def open_room(near: Surroundings, direction: Array) -> float:
     """How far a stencil may reach along `direction`, within the bounds and the known constraints."""
-    unit = site.unit(direction)
-    room = min(site.room(direction), REACH * unit)
-    while room > 1e-9 * unit and not site.problem.allows(site.along(direction, room)):
+    unit = near.unit(direction)
+    room = min(near.room(direction), REACH * unit)
+    while room > 1e-9 * unit and not near.problem.allows(near.along(direction, room)):
         room /= 2
-    return room if site.problem.allows(site.along(direction, room)) else 0.0
+    return room if near.problem.allows(near.along(direction, room)) else 0.0
 
 
-class Ray:
-    def __init__(self, site: Site, direction: Array, scheme: str, noise: Array, size: Array) -> None:
+class DirectionalDerivative:
+    def __init__(self, near: Surroundings, direction: Array, scheme: str, noise: Array, size: Array) -> None:
         """`size` is a guess at how much each component changes over one of the variables' scales."""
-        self.site, self.direction, self.scheme, self.noise, self.size = site, direction, scheme, noise, size
-        self.room = {side: open_room(site, side * direction) for side in (1, -1)}
+        self.near, self.direction, self.scheme, self.noise, self.size = near, direction, scheme, noise, size
+        self.room = {side: open_room(near, side * direction) for side in (1, -1)}
         # An output that is zero near x gives no measure of its own.
         self.ceiling = np.maximum(size, 1.0)
         moves = direction != 0
         # Below this, a step is lost in the rounding of x.
-        self.least = 4 * float((np.spacing(np.abs(site.x[moves])) / np.abs(direction[moves])).min())
+        self.least = 4 * float((np.spacing(np.abs(near.x[moves])) / np.abs(direction[moves])).min())
 
     def differentiate(self) -> Array:
         """Rows of value, error and step. NaN where too many evaluations failed."""
@@ -61,8 +61,8 @@ class Ray:
     def _curvature(self) -> Array:
         """μ, the size of the derivative that the scheme cannot cancel; where it does not show, a bound on it."""
         probes, noise = PROBES[self.scheme], self.noise
-        root, unit = 1 / probes[0].order, self.site.unit(self.direction)
-        wish = unit * np.minimum((AIM * probes[0].gain * noise / self.size) ** root, REACH / 4)
+        root, unit = 1 / probes[0].order, self.near.unit(self.direction)
+        wish = unit * np.minimum((BEST_SNR * probes[0].gain * noise / self.size) ** root, REACH / 4)
         mu, unsure = np.full(len(noise), np.nan), np.ones(len(noise), bool)
         for _ in range(PROBE_ROUNDS):
             for members, step in _shared(wish[unsure], np.flatnonzero(unsure), SHARE**2):
@@ -73,25 +73,27 @@ class Ray:
                     signal = np.abs(probe.apply(values[:, members], h)) / floor
                     had = np.isfinite(mu[members])
                     mu[members] = floor * np.hypot(signal, 1.0)
-                    loud = (signal > LOUD) & (h > 2 * self.least)
-                    faint = (signal < FAINT) & (h > step / 2) & ~(had & (signal > FAINT / 2))
-                    change = np.where(loud, AIM / np.maximum(signal, LOUD), AMPLIFY / np.maximum(signal, 1.0) ** 2)
-                    wish[members], unsure[members] = h * change**root, loud | faint
+                    too_long = (signal > MOST_SNR) & (h > 2 * self.least)
+                    too_short = (signal < LEAST_SNR) & (h > step / 2) & ~(had & (signal > LEAST_SNR / 2))
+                    change = np.where(
+                        too_long, BEST_SNR / np.maximum(signal, MOST_SNR), AMPLIFY / np.maximum(signal, 1.0) ** 2
+                    )
+                    wish[members], unsure[members] = h * change**root, too_long | too_short
         return mu
 
     def _evaluate(self, formulas: list[Formula], step: float) -> tuple[Formula, float, Array] | None:
         """The formula that fits, its spacing, and its values. Failures shorten it, then turn it to the other side."""
-        site = self.site
+        near = self.near
         for attempt in range(ATTEMPTS):
             formula, h = self._fit(formulas, max(step, self.least) * SHORTEN**attempt)
             if h < self.least / 4:
                 return None
             offsets = np.array(formula.offsets) * h
-            points = [site.along(self.direction, t) for t in offsets]
-            bad = np.array([not site.problem.allows(point) for point in points])
+            points = [near.along(self.direction, t) for t in offsets]
+            bad = np.array([not near.problem.allows(point) for point in points])
             if not bad.any():
-                values = site.values(points)
-                bad |= ~(np.abs(values) / WILD <= self.ceiling).all(axis=1)
+                values = near.values(points)
+                bad |= ~(np.abs(values) / OUTLIER <= self.ceiling).all(axis=1)
                 if not bad.any():
                     return formula, h, values
             for t in offsets[bad] if attempt else ():
@@ -109,7 +111,7 @@ class Ray:
         formula, h = next(option for option in options if option[1] >= longest / SHARE)
         moved = np.flatnonzero(self.direction)
         if len(moved) == 1:  # a step that x + h represents exactly, rounded down to stay inside
-            x, rate = abs(float(self.site.x[moved[0]])), abs(float(self.direction[moved[0]]))
+            x, rate = abs(float(self.near.x[moved[0]])), abs(float(self.direction[moved[0]]))
             grain = math.ulp(x + 4 * h * rate)
             h = h * rate // grain * grain / rate
         return formula, h
