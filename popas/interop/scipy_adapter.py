@@ -20,7 +20,7 @@ from popas.workers.simulation import stable_name
 # SciPy's names for options. One of popas's iterations is one evaluation.
 ALIASES = {"maxfev": "max_evals", "maxiter": "max_evals", "disp": "progress"}
 OPTIONS = (
-    *("method", "noise", "seed", "bank", "max_evals", "max_time", "target"),
+    *("method", "noise", "seed", "bank", "on_change", "max_evals", "max_time", "target"),
     *("workers", "timeout", "retries", "isolate", "progress"),
 )
 
@@ -39,7 +39,32 @@ def scipy_method(
     tol: float | None = None,
     **options: Any,
 ) -> Result:
-    """Pass this as `method=` to `scipy.optimize.minimize`; its `options` are keywords of `popas.minimize`."""
+    """Pass this as `method=` to `scipy.optimize.minimize`, which calls it with these arguments.
+
+    Args:
+        fun: The function to minimize. An exception in it is a failed evaluation, and does not end the search.
+        x0: The start. One outside the bounds is moved onto them.
+        args: Further arguments of `fun` and `jac`.
+        jac: The gradient. It is computed with each value, and used in the models.
+        hess: Refused.
+        hessp: Refused.
+        bounds: (low, high) pairs, or `Bounds`.
+        constraints: SciPy's dicts or objects. They count as cheap, and no evaluated point violates them.
+        callback: `callback(xk)` or `callback(intermediate_result)`, at each new best point.
+        tol: The local method's `tolerance`: its last step, as a share of each variable's scale.
+        **options: `method`, `noise`, `seed`, `bank`, `on_change`, `max_evals`, `max_time`, `target`, `workers`,
+            `timeout`, `retries`, `isolate` and `progress`, as in `popas.minimize`; and SciPy's `maxfev`, `maxiter`
+            and `disp`.
+
+    Returns:
+        The `popas.Result`, with SciPy's `nit` too.
+
+    Example:
+        >>> from scipy.optimize import minimize
+        >>> from popas.interop import scipy_method
+        >>> minimize(lambda x: (x[0] - 2) ** 2, [0.0], method=scipy_method).x.round(4).tolist()
+        [2.0]
+    """
     if hess is not None or hessp is not None:
         raise InputError("popas cannot use hess or hessp; leave them out")
     keywords = _keywords(options)

@@ -16,7 +16,7 @@ STREAK = 3
 # Or after this many of any kinds, since a message may differ each time.
 MIXED_STREAK = 6
 ANY_KIND, POOL = "", -1
-NOT_FINITE = "the simulation returned NaN or infinity"
+NOT_FINITE = "the simulation returned NaN, infinity or outputs of the wrong shape"
 # Words with a digit or a slash differ between failures of one kind.
 PARTICULARS = re.compile(r"\S*[\d/]\S*")
 

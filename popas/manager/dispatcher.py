@@ -166,10 +166,15 @@ class Dispatcher:
             assignment, outputs = self.running.pop(outcome.id), outcome.outputs
             if isinstance(outputs, Exception) and not isinstance(outputs, Failure):
                 self.error = self.error or outputs
-            elif (type(outputs) is float and math.isfinite(outputs)) or not self._engine.fails(outputs):
+            elif self._plainly_good(outputs) or not self._engine.fails(outputs):
                 self._succeeded(assignment, outcome)
             else:
                 self._failed(assignment, outcome)
+
+    def _plainly_good(self, outputs: Any) -> bool:
+        """The commonest outcome, seen without parsing it."""
+        layout = self._engine.problem.layout
+        return type(outputs) is float and math.isfinite(outputs) and layout is not None and layout.size == 1
 
     def _succeeded(self, assignment: Assignment, outcome: Outcome) -> None:
         self.diagnosis.succeeded(outcome.worker)

@@ -276,6 +276,7 @@ class Manager:
 
     def _wants_to_stop(self, callback: Callable[[OptimizeResult], Any]) -> bool:
         engine, ledger = self._engine, self._ledger
+        engine.note_answer()
         best = self._best()
         found = results.ranked_minima(engine.search, engine.context)
         so_far = OptimizeResult(x=None, fun=np.nan, row=None, nfev=ledger.counted, history=ledger.history)
