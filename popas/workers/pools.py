@@ -16,8 +16,8 @@ from popas.workers.base import LOST, Outcome, Task, node_name
 # A pool that grows with its backlog is offered twice what it can run, or this many more. A longer backlog would
 # make it grow sooner, but the points in it go stale.
 BACKLOG = 4
-# submitit has no limit on jobs of its own.
-SUBMITIT_JOBS = 10
+# For a pool that submits a job for each task, and has no limit of its own.
+DEFAULT_JOBS = 10
 # How often submitit's jobs are looked at, in seconds.
 SUBMITIT_POLL = 0.5
 
@@ -133,7 +133,8 @@ class ExecutorlibPool(Pool):
     def sizes(self) -> tuple[int, float]:
         info = self.executor.info or {}
         cores = (info.get("executor_kwargs") or info.get("resource_dict") or {}).get("cores") or 1
-        count = info.get("max_workers") or (info.get("max_cores") or 0) // cores or os.cpu_count() or 1
+        count = getattr(self.executor, "num_workers", None) or info.get("max_workers")
+        count = count or (info.get("max_cores") or 0) // cores or (DEFAULT_JOBS if self.remote else os.cpu_count() or 1)
         return count, count
 
 
@@ -149,8 +150,8 @@ class SubmititPool(Pool):
         self._due = 0.0
 
     def sizes(self) -> tuple[int, float]:
-        count = getattr(self.executor, "max_workers", None) or self._inner.parameters.get("array_parallelism")
-        return count or SUBMITIT_JOBS, 0
+        stated = getattr(self.executor, "num_workers", None) or getattr(self.executor, "max_workers", None)
+        return stated or self._inner.parameters.get("array_parallelism") or DEFAULT_JOBS, 0
 
     def submit(self, function: Callable[..., Any], task: Task, *rest: Any) -> Any:
         self._jobs.append(job := self.executor.submit(function, task, *rest))

@@ -102,6 +102,6 @@ def test_executorlib_runs_a_point_again_whose_worker_was_killed(tmp_path):
 def test_submitit_serves_as_workers(tmp_path):
     submitit = pytest.importorskip("submitit")
     pool = submitit.AutoExecutor(tmp_path, cluster="local")
-    pool.max_workers = 2
+    pool.num_workers = 2
     history = popas.minimize(lambda x: float(x[0]), **TWO, workers=pool).history
     assert sorted(history.f) == [0.25, 0.5] and history.launches[0]["workers"] == 2
