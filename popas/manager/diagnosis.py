@@ -57,7 +57,7 @@ class Diagnosis:
         """`state` is what an earlier launch has learnt."""
         #: The streak that is suspect, by scope and kind, where checks have raised it.
         self._limits: dict[str, int] = dict(state["limits"]) if state else {}
-        #: Kinds of failure that a control has had. Even one of them is suspect.
+        #: Kinds of failure that have proved not to follow the point. Even one of them is suspect.
         self._machine_kinds: set[str] = set(state["machine"]) if state else set()
         #: The recorded failures since the last success of each worker, and of the POOL.
         self._streaks: dict[int, list[FailedRow]] = {}
@@ -70,6 +70,9 @@ class Diagnosis:
             self._streaks.pop(worker, None)
             self._streaks.pop(POOL, None)
 
+    def unblemished(self, worker: int) -> bool:
+        return not self._streaks.get(worker)
+
     def recorded(self, worker: int, kind: str, row: int) -> None:
         failed = FailedRow(kind, row)
         for scope in (worker, POOL):
@@ -81,7 +84,7 @@ class Diagnosis:
             return Suspicion(kind, [self._streaks.get(worker, [])])
         suspicion = Suspicion(kind)
         for scope, name in ((worker, "worker"), (POOL, "pool")):
-            streak = self._streaks.get(scope, [])
+            streak = self._streaks.setdefault(scope, [])
             alike, total = 1 + sum(each.kind == kind for each in streak), 1 + len(streak)
             own, mixed = f"{name}:{kind}", f"{name}:{ANY_KIND}"
             if alike >= self._limits.get(own, STREAK) or total >= self._limits.get(mixed, MIXED_STREAK):
@@ -98,8 +101,13 @@ class Diagnosis:
         alike = [each for streak in self._streaks.values() for each in streak if each.kind == kind]
         return self._withdraw(self._streaks.get(worker, []) + alike)
 
-    def blame_time(self, suspicion: Suspicion) -> list[int]:
-        """The suspect point may not be at fault. Gives the rows to withdraw: those that failed like it before it."""
+    def clear_point(self, suspicion: Suspicion) -> list[int]:
+        """The suspect point has worked after all. Gives the rows to withdraw."""
+        self._machine_kinds.add(suspicion.kind)
+        return self.withdraw_alike(suspicion)
+
+    def withdraw_alike(self, suspicion: Suspicion) -> list[int]:
+        """The rows that failed like the suspect point, in the streaks that led to it."""
         return self._withdraw([each for streak in suspicion.streaks for each in streak if each.kind == suspicion.kind])
 
     def blame_point(self, suspicion: Suspicion) -> None:

@@ -1,14 +1,15 @@
 """Who runs what: it gives tasks to workers, and decides which of their outcomes become rows.
 
 A suspect failure is held back while its worker runs a control. If that fails too, the worker is set aside for a
-while and the point goes to another. If it works, the point runs once more, and that outcome counts.
+while and the point goes to another. If it works, the point runs once more, if possible on another worker, and that
+outcome counts.
 """
 
 import logging
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,10 +42,12 @@ class Assignment:
     worker: int = 0
     since: float = 0.0
     interruptions: int = 0
-    #: While a failure of it is checked: why; that failure, until the control starts; and whether the control has worked.
+    #: While a failure of it is checked: why; that failure; and whether the control has worked.
     suspicion: Suspicion | None = None
     failure: Outcome | None = None
     control_passed: bool = False
+    #: Whether its trial has a row already, and runs only to show whether that failure was right.
+    recorded: bool = False
 
 
 @dataclass(slots=True)
@@ -88,9 +91,11 @@ class Dispatcher:
         self._slots = 0
         #: Workers that are set aside, and when they are tried again on the monotonic clock.
         self._resting: dict[int, float] = {}
-        #: What waits for any worker; and what keeps its own worker for the next step of a check.
+        #: What waits for any worker; and what keeps its own worker for a control.
         self._waiting: deque[Assignment] = deque()
         self._held: list[Assignment] = []
+        #: A suspect failure that was recorded because nothing had worked yet. It is checked once something has.
+        self._unchecked: Assignment | None = None
         #: Kinds of failure in which a point has proved to end its own simulation by a signal.
         self._own_signals: set[str] = set()
         self._warned: set[tuple[int, str]] = set()
@@ -134,25 +139,41 @@ class Dispatcher:
             for worker in [worker for worker, until in self._resting.items() if until <= time.monotonic()]:
                 del self._resting[worker]
                 self._free.insert(0, worker)  # the last to get work
-        while self._waiting and self.idle:
+        for _ in range(len(self._waiting) if self._waiting and self.idle else 0):
             assignment = self._waiting.popleft()
-            self._submit(assignment, assignment.task, self._free.pop())
+            if (worker := self._other_worker(assignment)) is None:
+                self._waiting.append(assignment)
+            else:
+                self._free.remove(worker)
+                self._submit(assignment, assignment.task, worker)
         if self._held:
             self._held = [each for each in self._held if not self._check(each)]
             while self._held and not self.running and not self.results:  # no control is to be had
-                assignment = self._held.pop()
+                self._unchecked = assignment = self._held.pop()
                 assert assignment.failure
                 self._record_failure(assignment.failure)
 
+    def _other_worker(self, assignment: Assignment) -> int | None:
+        """A free worker for a point that runs again: not its last, if it can be helped. A check waits for one."""
+
+        def suits(worker: int) -> bool:
+            return worker != assignment.worker and worker not in self.faults and self.diagnosis.unblemished(worker)
+
+        if not self.idle:
+            return None
+        if (worker := next(filter(suits, reversed(self._free)), None)) is not None:
+            return worker
+        waits = assignment.control_passed and not self._workers.anonymous
+        return None if waits and any(suits(each.worker) for each in self.running.values()) else self._free[-1]
+
     def _check(self, assignment: Assignment) -> bool:
-        fault, task = self.faults.get(assignment.worker), assignment.task
-        step = task if assignment.control_passed else self._controls.choose(task, fault.attempts if fault else 0)
-        if step and assignment.failure:
+        """Start its control, if there is one."""
+        fault = self.faults.get(assignment.worker)
+        if control := self._controls.choose(assignment.task, fault.attempts if fault else 0):
+            assert assignment.failure
             self._discard(assignment.failure, ok=False)
-            assignment.failure = None
-        if step:
-            self._submit(assignment, step, assignment.worker)
-        return step is not None
+            self._submit(assignment, control, assignment.worker)
+        return control is not None
 
     def _submit(self, assignment: Assignment, task: Task, worker: int) -> None:
         assignment.worker, assignment.since = worker, time.time()
@@ -180,15 +201,22 @@ class Dispatcher:
         self.diagnosis.succeeded(outcome.worker)
         if self.faults:
             self._reinstate(outcome.worker)
+        if self._unchecked:
+            self._unchecked.control_passed = self._unchecked.recorded = True
+            self._waiting.append(self._unchecked)
+            self._unchecked = None
+        self._free.append(outcome.worker)
         if assignment.suspicion and not assignment.control_passed:
             assignment.control_passed = True
             self._discard(outcome, ok=True)
-            self._held.append(assignment)
+            self._waiting.appendleft(assignment)
             return
         if assignment.suspicion:
-            self.withdrawn += self.diagnosis.blame_time(assignment.suspicion)
-        self.results.append(outcome)
-        self._free.append(outcome.worker)
+            self.withdrawn += self.diagnosis.clear_point(assignment.suspicion)
+        if assignment.recorded:  # its row is among those withdrawn
+            self._discard(outcome, ok=True)
+        else:
+            self.results.append(outcome)
 
     def _failed(self, assignment: Assignment, outcome: Outcome) -> None:
         worker, status = outcome.worker, getattr(outcome.outputs, "status", "failed")
@@ -200,7 +228,10 @@ class Dispatcher:
         if self._workers.anonymous and outcome.place and not interrupted:
             assignment.task = assignment.task._replace(avoid=(*assignment.task.avoid[-2:], outcome.place))
         free = FREE_RESTARTS if status == LOST and self._simulation.restarts else FREE_RERUNS.get(status, 0)
-        if (status != "timeout" and self._ending()) or (interrupted and assignment.interruptions < free):
+        if assignment.recorded:
+            self._discard(outcome, ok=False)
+            self._free.append(worker)
+        elif (status != "timeout" and self._ending()) or (interrupted and assignment.interruptions < free):
             assignment.interruptions += 1
             log.info("Evaluation %d was cut short, and will run again: %s", outcome.id, reason_of(outcome.outputs))
             self._again(assignment, outcome)
@@ -276,9 +307,14 @@ class Dispatcher:
 
     def abandon_checks(self) -> None:
         """At the launch's end: give the rows under an unfinished check the benefit of the doubt."""
-        for assignment in [*self.running.values(), *self._held]:
+        for assignment in [*self.running.values(), *self._held, *self._waiting]:
             if assignment.suspicion and self._engine.ledger.successes:
-                self.withdrawn += self.diagnosis.blame_time(assignment.suspicion)
+                self.withdrawn += self.diagnosis.withdraw_alike(assignment.suspicion)
+
+    def pending(self, numbers: Iterable[int]) -> list[int]:
+        """Those of these running tasks that are trials at their own points."""
+        own = (self.running[number] for number in numbers)
+        return [each.task.id for each in own if not each.recorded and (each.control_passed or not each.suspicion)]
 
     def activity(self) -> list[dict[str, Any]]:
         """What each worker is doing, and since when."""

@@ -113,10 +113,10 @@ class Manager:
         except LaunchError:
             self._record()
             if not self._signals.urgency:  # else the workers died of the same signal
-                engine.blame(list(dispatcher.running))
+                engine.blame(dispatcher.pending(dispatcher.running))
                 raise
         if dispatcher.running and self._signals.urgency:
-            engine.blame(self._workers.missing())
+            engine.blame(dispatcher.pending(self._workers.missing()))
         if dispatcher.error:
             raise dispatcher.error
 

@@ -62,6 +62,13 @@ def test_an_outage_is_seen_also_in_nans_and_in_messages_that_never_repeat():
     assert counted(nans.history) == counted(popas.minimize(words, **SAMPLE, max_evals=20).history) == ["ok"] * 20
 
 
+@pytest.mark.parametrize("length", [3, 5, 15])
+def test_an_outage_at_the_very_start_is_withdrawn_once_something_works(length):
+    assert (
+        counted(popas.minimize(with_outage(sphere, [], range(length)), **SAMPLE, max_evals=25).history) == ["ok"] * 25
+    )
+
+
 def test_listed_points_are_all_evaluated_when_the_last_ones_meet_an_outage():
     method = popas.Sample(points=[[i / 10, 0] for i in range(6)])
     result = popas.minimize(with_outage(sphere, [], range(3, 9)), bounds=BOX, method=method)
@@ -89,6 +96,20 @@ def test_a_broken_worker_is_set_aside_and_named(tmp_path, caplog, works):
     (aside,) = result.history.launches[-1]["set_aside"]
     assert counted(result.history) == ["ok"] * 40 and result.exit_code == 0 and result.history.excluded.sum() <= 2
     assert "ECC error" in aside["reason"] and f"worker {aside['worker']} " in caplog.text
+
+
+def test_a_worker_that_fails_only_now_and_then_is_found_out(tmp_path):
+    calls = Calls(tmp_path / "calls")
+
+    def simulate(x):
+        calls.add(os.getpid())
+        lines = calls.lines
+        if lines[0] == str(os.getpid()) and lines.count(lines[0]) % 4:
+            raise RuntimeError("ECC error")
+        time.sleep(0.01)
+        return sphere(x)
+
+    assert counted(popas.minimize(simulate, **SAMPLE, max_evals=60, workers=3).history) == ["ok"] * 60
 
 
 def test_the_next_launch_knows_the_fault_and_records_nothing_of_it(tmp_path):
