@@ -1,10 +1,11 @@
 """Whether failures follow the point, or a worker, or a stretch of time.
 
 One failure proves nothing, and is recorded. Several in a row, on one worker or in the whole pool, are suspect, and
-the dispatcher checks them with a control: a point that has worked before. Each check doubles the length of the streak
+the dispatcher checks them with a control: a point that has worked before. Each check triples the length of the streak
 that the next one needs, so a simulation that often fails pays for a number of checks that grows like log log n.
 """
 
+import itertools
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,8 @@ from popas.problem.errors import Failure
 STREAK = 3
 # Or after this many of any kinds, since a message may differ each time.
 MIXED_STREAK = 6
+# The streak that the next check needs, over this one's. At 2, a budget of 50 with 80% failures paid a fifth for checks.
+GROWTH = 3
 ANY_KIND, POOL = "", -1
 NOT_FINITE = "the simulation returned NaN, infinity or outputs of the wrong shape"
 # Words with a digit or a slash differ between failures of one kind.
@@ -50,6 +53,8 @@ class Suspicion:
     kind: str
     #: The streaks that led to it. They go on growing until a success ends them.
     streaks: list[list[FailedRow]] = field(default_factory=list)
+    #: The first row that may have run at the same time.
+    since: int = 0
 
 
 class Diagnosis:
@@ -61,6 +66,7 @@ class Diagnosis:
         self._machine_kinds: set[str] = set(state["machine"]) if state else set()
         #: The recorded failures since the last success of each worker, and of the POOL.
         self._streaks: dict[int, list[FailedRow]] = {}
+        self._failures: list[FailedRow] = []
 
     def state(self) -> dict[str, Any]:
         return {"limits": dict(self._limits), "machine": sorted(self._machine_kinds)}
@@ -74,7 +80,7 @@ class Diagnosis:
         return not self._streaks.get(worker)
 
     def recorded(self, worker: int, kind: str, row: int) -> None:
-        failed = FailedRow(kind, row)
+        self._failures.append(failed := FailedRow(kind, row))
         for scope in (worker, POOL):
             self._streaks.setdefault(scope, []).append(failed)
 
@@ -82,24 +88,28 @@ class Diagnosis:
         """Whether this new failure, which is not yet recorded, calls for a check."""
         if kind in self._machine_kinds:
             return Suspicion(kind, [self._streaks.get(worker, [])])
-        suspicion = Suspicion(kind)
+        suspicion, raised = Suspicion(kind), {}
         for scope, name in ((worker, "worker"), (POOL, "pool")):
             streak = self._streaks.setdefault(scope, [])
-            alike, total = 1 + sum(each.kind == kind for each in streak), 1 + len(streak)
-            own, mixed = f"{name}:{kind}", f"{name}:{ANY_KIND}"
-            if alike >= self._limits.get(own, STREAK) or total >= self._limits.get(mixed, MIXED_STREAK):
-                self._limits[own] = max(self._limits.get(own, STREAK), 2 * alike)
-                self._limits[mixed] = max(self._limits.get(mixed, MIXED_STREAK), 2 * total)
-                suspicion.streaks.append(streak)
-        return suspicion if suspicion.streaks else None
+            alike = sum(each.kind == kind for each in streak)
+            reached = False
+            for key, length, first in ((kind, alike + 1, STREAK), (ANY_KIND, len(streak) + 1, MIXED_STREAK)):
+                limit = self._limits.get(f"{name}:{key}", first)
+                raised[f"{name}:{key}"] = max(limit, GROWTH * max(length, STREAK))
+                reached |= length >= limit
+            suspicion.streaks += [streak] * reached
+        if not suspicion.streaks:
+            return None
+        self._limits |= raised
+        return suspicion
 
-    def blame_machine(self, worker: int, kind: str) -> list[int]:
-        """A control has failed so. Gives the rows to withdraw: the worker's streak, and this kind in the others."""
+    def blame_machine(self, worker: int, kind: str, since: int) -> list[int]:
+        """A control has failed so. Gives the rows to withdraw: the worker's streak, and the recent ones of this kind."""
         self._machine_kinds.add(kind)
-        for name in ("worker", "pool"):
-            self._limits.pop(f"{name}:{kind}", None)
-        alike = [each for streak in self._streaks.values() for each in streak if each.kind == kind]
-        return self._withdraw(self._streaks.get(worker, []) + alike)
+        for key in (f"{scope}:{each}" for scope in ("worker", "pool") for each in (kind, ANY_KIND)):
+            self._limits.pop(key, None)
+        own = self._withdraw(self._streaks.get(worker, []))
+        return own + self.withdraw_alike(Suspicion(kind, list(self._streaks.values()), since))
 
     def clear_point(self, suspicion: Suspicion) -> list[int]:
         """The suspect point has worked after all. Gives the rows to withdraw."""
@@ -107,8 +117,10 @@ class Diagnosis:
         return self.withdraw_alike(suspicion)
 
     def withdraw_alike(self, suspicion: Suspicion) -> list[int]:
-        """The rows that failed like the suspect point, in the streaks that led to it."""
-        return self._withdraw([each for streak in suspicion.streaks for each in streak if each.kind == suspicion.kind])
+        """The rows that failed like the suspect point: in the streaks that led to it, or at about the same time."""
+        recent = itertools.takewhile(lambda each: each.row >= suspicion.since, reversed(self._failures))
+        failures = itertools.chain(recent, *suspicion.streaks)
+        return self._withdraw([each for each in failures if each.kind == suspicion.kind])
 
     def blame_point(self, suspicion: Suspicion) -> None:
         """The control worked, and the point failed again."""

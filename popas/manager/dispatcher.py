@@ -31,6 +31,8 @@ FREE_RESTARTS = 100
 # A worker that was set aside is tried again after a pause that doubles, from an evaluation's time or FIRST_PAUSE
 # seconds, to a share of the patience or LONGEST_PAUSE. It lasts at least twice as long as the failure took.
 FIRST_PAUSE, LONGEST_PAUSE, PATIENCE_SHARE = 1.0, 300.0, 1 / 8
+# Failures count as simultaneous if this many results of each worker lie between them at most.
+ROUNDS = 3
 # Further workers that are set aside are logged at INFO.
 WARNINGS = 8
 
@@ -107,6 +109,10 @@ class Dispatcher:
         if self._slots < size:
             self._free[:0], self._slots = range(self._slots, size)[::-1], size
         return max(len(self._free) - (self._slots - size), 0)
+
+    @property
+    def _next_row(self) -> int:
+        return len(self._engine.history) + len(self.results)
 
     @property
     def unfinished(self) -> bool:
@@ -236,7 +242,7 @@ class Dispatcher:
             log.info("Evaluation %d was cut short, and will run again: %s", outcome.id, reason_of(outcome.outputs))
             self._again(assignment, outcome)
         elif assignment.suspicion and not assignment.control_passed:
-            self._set_aside(outcome, kind)
+            self._set_aside(outcome, kind, assignment.suspicion.since)
             self._again(assignment, outcome)
         elif assignment.suspicion:
             self.diagnosis.blame_point(assignment.suspicion)
@@ -248,6 +254,7 @@ class Dispatcher:
         elif suspicion := (
             Suspicion(kind) if interrupted or worker in self.faults else self.diagnosis.suspect(worker, kind)
         ):
+            suspicion.since = self._next_row - ROUNDS * self._workers.size
             assignment.suspicion, assignment.failure = suspicion, outcome
             self._held.append(assignment)
         else:
@@ -268,16 +275,17 @@ class Dispatcher:
     def _record_failure(self, outcome: Outcome) -> None:
         if getattr(outcome.outputs, "status", "") in FREE_RERUNS:
             outcome = outcome._replace(outputs=Failure(outcome.outputs.reason))
-        row = len(self._engine.history) + len(self.results)
-        self.diagnosis.recorded(outcome.worker, kind_of(reason_of(outcome.outputs)), row)
+        self.diagnosis.recorded(outcome.worker, kind_of(reason_of(outcome.outputs)), self._next_row)
         self.results.append(outcome)
         self._free.append(outcome.worker)
 
-    def _set_aside(self, control: Outcome, kind: str) -> None:
+    def _set_aside(self, control: Outcome, kind: str, since: int) -> None:
         worker, reason = control.worker, reason_of(control.outputs)
         if worker not in self.faults:
             self.faults[worker] = Fault(reason, control.place, time.time())
-            self.withdrawn += self.diagnosis.blame_machine(worker, kind) + self._controls.left_by_last_launch(kind)
+            self.withdrawn += self.diagnosis.blame_machine(worker, kind, since) + self._controls.left_by_last_launch(
+                kind
+            )
             self._announce(worker, kind)
         fault = self.faults[worker]
         longest = min(LONGEST_PAUSE, PATIENCE_SHARE * self._controls.patience(fault.since))
