@@ -20,6 +20,7 @@ from scipy.optimize import OptimizeResult
 from popas.bank.contents import beside
 from popas.cluster import allocation
 from popas.command import Command
+from popas.command.headway import has_advanced
 from popas.manager.engine import Engine
 from popas.manager.loop import Manager, ManagerOptions
 from popas.manager.progress import Progress
@@ -246,17 +247,18 @@ def _manage(call: _Call, ranks: Ranks | None, signals: Signals, began: float, in
             retries=call.retries,
             isolate=True if batch and call.isolate is None else call.isolate,
             chained=not inner,
+            has_advanced=_headway_of(simulation),
         )
         engine = stack.enter_context(Engine(call.x0, **search, simulation=call.simulate, timeout=call.timeout))
         engine.note_launch(workers=workers.size)
         engine.take_up()
         if isinstance(workers, JobWorkers):
-            workers.open(_jobs_folder(engine), engine.ledger.contents.unfinished)
+            workers.open(_jobs_folder(engine), engine.recorder.contents.unfinished)
         if unnamed:
             log.warning("popas: results go to %s. To resume from it, pass it as bank.", os.path.abspath(search["bank"]))
         wanted = call.progress if call.progress is not None else False if inner else True if ranks else None
         total = search["max_evals"] if search["max_evals"] is not None else engine.method.size
-        progress = Progress(wanted, engine.method.name, total, workers.size, engine.ledger.counted)
+        progress = Progress(wanted, engine.method.name, total, workers.size, engine.recorder.counted)
         stack.callback(progress.close)
         return Manager(engine, workers, simulation, signals, progress, options).run()
 
@@ -294,13 +296,19 @@ def _start_workers(
     return (simulation := fitted(int(given))), LocalWorkers(simulation, int(given))
 
 
+def _headway_of(simulation: Simulation) -> Callable[[float], bool] | None:
+    if isinstance(simulation, Program) and simulation.restarts:
+        return functools.partial(has_advanced, simulation.bound)
+    return None
+
+
 def _jobs_folder(engine: Engine) -> Path:
     """Beside the bank, unless that is a passing one in a folder which the compute nodes do not share."""
-    assert engine.ledger.bank
-    folder, passing = beside(engine.ledger.bank.path, "jobs"), os.path.realpath(tempfile.gettempdir())
+    assert engine.recorder.bank
+    folder, passing = beside(engine.recorder.bank.path, "jobs"), os.path.realpath(tempfile.gettempdir())
     if folder.is_relative_to(passing) and not Path.cwd().is_relative_to(passing):
         folder = Path.cwd() / folder.name
-    return folder / engine.ledger.contents.identity[:8]
+    return folder / engine.recorder.contents.identity[:8]
 
 
 def _deadline(began: float, max_time: float | None, *, by_allocation: bool) -> float:

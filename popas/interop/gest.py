@@ -148,7 +148,7 @@ class Generator(gest_api.Generator):
 
     def finalize(self) -> None:
         """Write the bank, if there is one. A later `suggest` or `ingest` resumes from it."""
-        if bank := self._engine.ledger.bank:
+        if bank := self._engine.recorder.bank:
             self._engine.close()
             self._unopened = bank.path
 
@@ -183,10 +183,10 @@ class Generator(gest_api.Generator):
 
     def _spare(self, taken: list[dict[str, Any]]) -> dict[str, Any] | None:
         """A sample point that is neither taken nor in the history."""
-        context, ledger, problem = self._engine.context, self._engine.ledger, self._engine.problem
+        context, recorder, problem = self._engine.context, self._engine.recorder, self._engine.problem
         if self._sampler is None:
             self._sampler = Sampler(context.domain.closed(context.start), context.start, "sobol", context.seed + 1)
-        for _ in range(MAX_REPEATS + 2 * (len(ledger.history) + len(taken))):
+        for _ in range(MAX_REPEATS + 2 * (len(recorder.history) + len(taken))):
             if self._unused:
                 x = self._unused.pop()
                 coded = problem.variables.code(x, "a sample")
@@ -194,7 +194,7 @@ class Generator(gest_api.Generator):
                 x = problem.variables.present(coded := problem.scaling.decode(z))
             else:
                 break
-            if ledger.find(ledger.key(coded), None) is None and x not in taken:
+            if recorder.find(recorder.key(coded), None) is None and x not in taken:
                 return x
         return None
 

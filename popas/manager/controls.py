@@ -30,7 +30,7 @@ class Controls:
         The first is one of typical duration: the quickest may have returned without calling the solver.
         """
         engine, history = self._engine, self._engine.history
-        good = (history.status == "ok") & engine.ledger.points.visible & (history.origin != "imported")
+        good = (history.status == "ok") & engine.recorder.points.visible & (history.origin != "imported")
         rows = np.flatnonzero(good)[-CANDIDATES:]
         rows = rows[engine.problem.locate(history.x[rows])[2]] if len(rows) else rows
         if not len(rows):
@@ -42,18 +42,18 @@ class Controls:
 
     def patience(self, since: float) -> float:
         """Seconds to wait for an outage that began at this time."""
-        if self._engine.ledger.successes:
+        if self._engine.recorder.successes:
             return min(max(EVALUATIONS * self.typical, since - self._began + EXTRA), LONGEST)
         return min(max(EVALUATIONS * self.typical, SHORTEST), LONGEST_AT_START)
 
     def left_by_last_launch(self, kind: str) -> list[int]:
         """Rows that failed so at the end of the last launch, too late to be checked. Each kind's are given once."""
-        history, launch = self._engine.history, self._engine.ledger.launch
+        history, launch = self._engine.history, self._engine.recorder.launch
         earlier = history.launch[history.launch < launch]
         if kind in self._searched or not len(earlier):
             return []
         self._searched.add(kind)
-        rows = np.flatnonzero((history.launch == earlier[-1]) & self._engine.ledger.points.visible)
+        rows = np.flatnonzero((history.launch == earlier[-1]) & self._engine.recorder.points.visible)
         ok, workers, reasons = history.status[rows] == "ok", history.worker, history.reason
         last_success = dict(zip(workers[rows[ok]], rows[ok], strict=True))
         late = [int(row) for row in rows[~ok] if row > last_success.get(workers[row], -1)]

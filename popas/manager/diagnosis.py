@@ -7,6 +7,7 @@ that the next one needs, so a simulation that often fails pays for a number of c
 
 import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,8 @@ from popas.problem.errors import Failure
 STREAK = 3
 # Or after this many of any kinds, since a message may differ each time.
 MIXED_STREAK = 6
+# Failures count as in a row also if they are more than this share of the workers' latest results.
+BURST_SHARE = 1 / 3
 # The streak that the next check needs, over this one's. At 2, a budget of 50 with 80% failures paid a fifth for checks.
 GROWTH = 3
 ANY_KIND, POOL = "", -1
@@ -84,14 +87,17 @@ class Diagnosis:
         for scope in (worker, POOL):
             self._streaks.setdefault(scope, []).append(failed)
 
-    def suspect(self, worker: int, kind: str) -> Suspicion | None:
-        """Whether this new failure, which is not yet recorded, calls for a check."""
+    def suspect(self, worker: int, kind: str, round_: range) -> Suspicion | None:
+        """Whether this new failure calls for a check. `round_` is the latest rows, as many as there are workers."""
         if kind in self._machine_kinds:
             return Suspicion(kind, [self._streaks.get(worker, [])])
         suspicion, raised = Suspicion(kind), {}
         for scope, name in ((worker, "worker"), (POOL, "pool")):
             streak = self._streaks.setdefault(scope, [])
             alike = sum(each.kind == kind for each in streak)
+            if scope == POOL:  # among many workers, the successes of slower ones break up a streak
+                burst = sum(each.kind == kind and not each.withdrawn for each in self._since(round_.start))
+                alike = max(alike, burst) if burst > BURST_SHARE * len(round_) else alike
             reached = False
             for key, length, first in ((kind, alike + 1, STREAK), (ANY_KIND, len(streak) + 1, MIXED_STREAK)):
                 limit = self._limits.get(f"{name}:{key}", first)
@@ -118,13 +124,15 @@ class Diagnosis:
 
     def withdraw_alike(self, suspicion: Suspicion) -> list[int]:
         """The rows that failed like the suspect point: in the streaks that led to it, or at about the same time."""
-        recent = itertools.takewhile(lambda each: each.row >= suspicion.since, reversed(self._failures))
-        failures = itertools.chain(recent, *suspicion.streaks)
+        failures = itertools.chain(self._since(suspicion.since), *suspicion.streaks)
         return self._withdraw([each for each in failures if each.kind == suspicion.kind])
 
     def blame_point(self, suspicion: Suspicion) -> None:
         """The control worked, and the point failed again."""
         self._machine_kinds.discard(suspicion.kind)
+
+    def _since(self, row: int) -> Iterator[FailedRow]:
+        return itertools.takewhile(lambda each: each.row >= row, reversed(self._failures))
 
     def _withdraw(self, failures: list[FailedRow]) -> list[int]:
         rows = sorted({each.row for each in failures if not each.withdrawn})

@@ -129,7 +129,7 @@ class Dispatcher:
     def start(self, trials: list[Trial]) -> int:
         for trial in trials:
             strikes = self._engine.strikes(trial.id)
-            task = Task(trial.id, trial.x, trial.seed, self._engine.ledger.launch, self._may_isolate and strikes > 0)
+            task = Task(trial.id, trial.x, trial.seed, self._engine.recorder.launch, self._may_isolate and strikes > 0)
             if strikes >= STRIKES and self._simulation.needs_isolation and not task.isolate:
                 failure = Failure(f"not run again: {strikes} launches died while this point was being evaluated")
                 self.results.append(Outcome(task.id, failure, 0, time.time(), time.time()))
@@ -251,14 +251,18 @@ class Dispatcher:
         elif assignment.retries and worker not in self.faults:
             assignment.retries -= 1
             self._again(assignment, outcome)
-        elif suspicion := (
-            Suspicion(kind) if interrupted or worker in self.faults else self.diagnosis.suspect(worker, kind)
-        ):
-            suspicion.since = self._next_row - ROUNDS * self._workers.size
+        elif suspicion := self._suspect(worker, kind, surely=interrupted or worker in self.faults):
             assignment.suspicion, assignment.failure = suspicion, outcome
             self._held.append(assignment)
         else:
             self._record_failure(outcome)
+
+    def _suspect(self, worker: int, kind: str, *, surely: bool) -> Suspicion | None:
+        row, size = self._next_row, self._workers.size
+        suspicion = Suspicion(kind) if surely else self.diagnosis.suspect(worker, kind, range(row - size, row))
+        if suspicion:
+            suspicion.since = row - ROUNDS * size
+        return suspicion
 
     def _again(self, assignment: Assignment, outcome: Outcome) -> None:
         self._discard(outcome, ok=False)
@@ -316,7 +320,7 @@ class Dispatcher:
     def abandon_checks(self) -> None:
         """At the launch's end: give the rows under an unfinished check the benefit of the doubt."""
         for assignment in [*self.running.values(), *self._held, *self._waiting]:
-            if assignment.suspicion and self._engine.ledger.successes:
+            if assignment.suspicion and self._engine.recorder.successes:
                 self.withdrawn += self.diagnosis.withdraw_alike(assignment.suspicion)
 
     def pending(self, numbers: Iterable[int]) -> list[int]:

@@ -33,8 +33,9 @@ POLL = 0.1
 FIT_POLL = 0.001
 # After a failure the scheduler is asked whether the job is being preempted, but no more often than this.
 PREEMPTION_POLL = 5.0
-# A program that goes on from its checkpoint has brought the search further once it has run for this long.
-HEADWAY = 2.0
+# Until a job has a result, the folders of evaluations that can restart are searched for a new checkpoint. That is
+# done after this share of the launch so far, and no sooner than this many seconds.
+HEADWAY_SHARE, HEADWAY_POLL = 0.05, 1.0
 WHY_DRAINING = {Stop.MAX_TIME: "Time is running out", Stop.INTERRUPTED: "Asked to stop"}
 
 
@@ -47,6 +48,8 @@ class ManagerOptions:
     isolate: bool | None = None
     #: Whether this search speaks for the job, in a chain of jobs. A nested one does not.
     chained: bool = True
+    #: Whether an unfinished evaluation has written a checkpoint since a given time.
+    has_advanced: Callable[[float], bool] | None = None
 
 
 class Manager:
@@ -61,32 +64,34 @@ class Manager:
     ) -> None:
         self._engine, self._workers, self._simulation = engine, workers, simulation
         self._signals, self._progress, self._callback = signals, progress, options.callback
-        self._ledger, history = engine.ledger, engine.history
+        self._recorder, history = engine.recorder, engine.history
         self._pace = Pace(options.deadline, (history.end[-WINDOW:] - history.start[-WINDOW:]).tolist())
         self._one_thread = OneThread(enabled=not workers.share_threads)
         self._buffer = TrialBuffer(engine, workers.size, self._pace, self._one_thread)
         self._dispatcher = Dispatcher(
             engine, workers, simulation, retries=options.retries, isolate=options.isolate, ending=self._ending
         )
-        bank = self._ledger.bank
-        self._activity = ActivityFile(bank.path, self._ledger.launch) if bank else None
+        bank = self._recorder.bank
+        self._activity = ActivityFile(bank.path, self._recorder.launch) if bank else None
         #: Why nothing more may start, if the reason is not the engine's own.
         self._draining: Stop | None = None
         self._chained, self._preempted = options.chained, False
-        self._chores_due = self._preemption_due = 0.0
+        self._has_advanced, self._began = options.has_advanced if options.chained else None, time.time()
+        self._chores_due = self._preemption_due = self._headway_due = 0.0
         self._noted = self._findings()
         self._failure_shown = False
 
     def run(self) -> Result:
         if not self._chained:
             return self._run()
-        if self._ledger.bank:
-            chain.begun(self._ledger.bank.path)
+        if self._recorder.bank:
+            chain.begun(self._recorder.bank.path)
         try:
             result = self._run()
         except Exception as error:  # other nodes, or a later hour, may cure these two
             chain.ended(again=isinstance(error, LaunchError) or self._draining is Stop.OUTAGE)
             raise
+        self._look_for_headway()
         chain.ended(again=result.exit_code == results.RUN_AGAIN)
         return result
 
@@ -135,7 +140,7 @@ class Manager:
         self._progress.finish(self._tally(), result.message.splitlines()[0])
         if stop is Stop.FAILURES:
             engine.raise_failures()
-        if stop is Stop.OUTAGE and not self._ledger.successes:
+        if stop is Stop.OUTAGE and not self._recorder.successes:
             raise SimulationError(f"all evaluations failed, even at a point that worked in an earlier launch: {cause}")
         return result
 
@@ -188,9 +193,9 @@ class Manager:
                     self._progress.say(f"{WHY_DRAINING[stop]}: waiting for the running evaluations ({running}).")
 
     def _do_chores(self) -> None:
-        if bank := self._ledger.bank:
+        if bank := self._recorder.bank:
             if bank.stop_requested():
-                self._ledger.history.launches[-1]["stop_requested"] = True
+                self._recorder.history.launches[-1]["stop_requested"] = True
                 self._drain(Stop.INTERRUPTED)
             self._note_findings()
             if bank.snapshot_due:
@@ -198,10 +203,15 @@ class Manager:
                 bank.refresh()
         if not self._dispatcher.running and self._dispatcher.outage:
             self._drain(Stop.OUTAGE)
-        running = self._dispatcher.running.values()
-        if self._chained and self._simulation.restarts and any(time.time() - each.since > HEADWAY for each in running):
-            chain.progressed()
+        if time.time() >= self._headway_due:
+            self._look_for_headway()
         self._chores_due = time.monotonic() + POLL
+
+    def _look_for_headway(self) -> None:
+        if self._has_advanced and not self._recorder.successes and self._has_advanced(self._began):
+            self._has_advanced = None
+            chain.progressed()
+        self._headway_due = time.time() + max(HEADWAY_POLL, HEADWAY_SHARE * (time.time() - self._began))
 
     def _findings(self) -> dict[str, Any]:
         set_aside = [
@@ -241,11 +251,11 @@ class Manager:
         dispatcher, written = self._dispatcher, 0
         while not fit.done():
             dispatcher.collect(FIT_POLL)
-            if self._ledger.may_write_beside_fit:
+            if self._recorder.may_write_beside_fit:
                 for each in itertools.islice(dispatcher.results, written, None):
                     self._engine.write(each.id, each.outputs, (each.worker, each.start, each.end), each.folder)
                 written = len(dispatcher.results)
-            if self._may_start() and (written == len(dispatcher.results) or not self._ledger.bank):
+            if self._may_start() and (written == len(dispatcher.results) or not self._recorder.bank):
                 dispatcher.start(self._buffer.spare(dispatcher.idle))
 
     def _record(self) -> None:
@@ -257,30 +267,30 @@ class Manager:
             dispatcher.withdrawn = []
 
     def _tell(self, outcome: Outcome) -> None:
-        ledger = self._ledger
-        row, failures = len(ledger.history), ledger.failures
+        recorder = self._recorder
+        row, failures = len(recorder.history), recorder.failures
         number, outputs, worker, start, end, folder, _, _ = outcome
         self._pace.evaluated(end - start)
         self._engine.tell(number, outputs, worker=worker, start=start, end=end, folder=folder)
-        if self._chained and ledger.successes == 1:
+        if self._chained and recorder.successes == 1:
             chain.progressed()
         if folder:
-            several = ledger.problem.several
-            best = row in ledger.history.pareto if several else row == ledger.points.best
-            self._simulation.tidy(folder, ok=ledger.failures == failures, best=best, sole=not several)
-        if ledger.failures and not self._failure_shown:
+            several = recorder.problem.several
+            best = row in recorder.history.pareto if several else row == recorder.points.best
+            self._simulation.tidy(folder, ok=recorder.failures == failures, best=best, sole=not several)
+        if recorder.failures and not self._failure_shown:
             self._failure_shown = True
-            self._progress.note_failure(row, ledger.first_error)
+            self._progress.note_failure(row, recorder.first_error)
         if self._callback and not self._dispatcher.error and self._wants_to_stop(self._callback):
             self._drain(Stop.CALLBACK)
 
     def _wants_to_stop(self, callback: Callable[[OptimizeResult], Any]) -> bool:
-        engine, ledger = self._engine, self._ledger
+        engine, recorder = self._engine, self._recorder
         engine.note_answer()
         best = self._best()
         found = results.ranked_minima(engine.search, engine.context)
-        so_far = OptimizeResult(x=None, fun=np.nan, row=None, nfev=ledger.counted, history=ledger.history)
-        so_far.minima = [results.solution(each, ledger.problem, ledger.history) for each in found]
+        so_far = OptimizeResult(x=None, fun=np.nan, row=None, nfev=recorder.counted, history=recorder.history)
+        so_far.minima = [results.solution(each, recorder.problem, recorder.history) for each in found]
         if best:
             so_far.update(x=best.x, fun=best.fun, row=best.row)
         try:
@@ -294,17 +304,17 @@ class Manager:
 
     def _best(self) -> results.Solution | None:
         found = self._engine.answer()
-        return results.solution(found, self._ledger.problem, self._ledger.history) if found else None
+        return results.solution(found, self._recorder.problem, self._recorder.history) if found else None
 
     def _tally(self) -> Tally:
-        ledger, best = self._ledger, self._best()
+        recorder, best = self._recorder, self._best()
         return Tally(
-            done=ledger.counted,
-            best=best.fun if best and not ledger.problem.several else None,
-            feasible=not best or ledger.points.violation[best.row] == 0,
+            done=recorder.counted,
+            best=best.fun if best and not recorder.problem.several else None,
+            feasible=not best or recorder.points.violation[best.row] == 0,
             minima=len(self._engine.search.minima()),
             busy=len(self._dispatcher.running),
-            failures=ledger.failures,
+            failures=recorder.failures,
             workers=self._workers.size,
             set_aside=len(self._dispatcher.faults),
         )

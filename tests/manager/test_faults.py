@@ -12,6 +12,7 @@ from jobs import BOX, SAMPLE, Calls, forked, status, until
 from problems import sphere
 
 import popas
+from popas.cluster import chain
 from popas.manager import controls
 from popas.manager.diagnosis import kind_of, summary
 
@@ -201,6 +202,26 @@ def test_points_that_were_cut_short_come_first_with_their_seeds(tmp_path, how):
         status(job)
     (tmp_path / "go").touch()
     assert popas.minimize(simulate, **options).nfev == 12 and calls.lines[6] == calls.lines[5] and len(calls) == 13
+
+
+@pytest.mark.parametrize(("work", "events"), [("echo 1 >>checkpoint", ["progress"]), ("echo still here", [])])
+def test_an_evaluation_that_spans_jobs_is_progress_only_if_it_writes_something(tmp_path, monkeypatch, work, events):
+    (log := tmp_path / "chain").touch()
+    monkeypatch.setenv(chain.VARIABLE, str(log))
+    script = f"sleep 0.05; {work}; touch {tmp_path}/busy; sleep 300"
+    command = popas.Command(["sh", "-c", script], restart=True, base=tmp_path)
+    with forked(lambda: popas.minimize(command, **SAMPLE, bank=tmp_path / "run.h5", workers=1).exit_code) as job:
+        until((tmp_path / "busy").exists)
+        job.terminate()
+        assert status(job) == 75
+    assert [name for name, _ in chain.ChainLog(log).events()] == ["begun", *events, "again"]
+
+
+def test_a_failure_in_a_job_that_is_being_preempted_is_no_row(monkeypatch):
+    calls = []
+    monkeypatch.setattr(chain, "preempted", lambda: True)
+    result = popas.minimize(with_outage(sphere, calls, [4]), **SAMPLE)
+    assert (result.history.status.tolist(), result.exit_code, len(calls)) == (["ok"] * 4, 75, 5)
 
 
 def test_kinds_of_failure_leave_out_numbers_and_paths():
