@@ -1,11 +1,11 @@
 """A week on a cluster, in minutes: one study in a chain of short jobs on a real Slurm, with nobody watching.
 
-    python benchmarks/campaign.py [--jobs 24] [--seed 0]
+    python benchmarks/campaign.py [--jobs 25] [--seed 0]
 
 APOSMM searches the six-hump camel function on MPI ranks over several nodes. Each job meets a mishap, in random order:
-a time limit with an evaluation still running, a preemption, a killed rank or a failed node. One node fails every
-evaluation, and for a while so do all, as when a licence server is down. The script is submitted once, and nothing
-here touches the chain. It needs root and Slurm's daemons (see docs/clusters.md).
+a random time limit, an overrun (an evaluation still running at the limit), a preemption, a killed rank or a failed
+node. Requeueing is forbidden. One node fails every evaluation, and for a while so do all, as when a licence server is
+down. The script is submitted once, and nothing here touches the chain. It needs root and Slurm's daemons (see docs/clusters.md).
 """
 
 import argparse
@@ -28,7 +28,7 @@ import popas
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from clusters import Slurm  # noqa: E402
 
-MISHAPS = ("time limit", "preemption", "killed rank", "node failure")
+MISHAPS = ("time limit", "overrun", "preemption", "killed rank", "node failure")
 # The function's six minima come in three pairs.
 MINIMA = (-1.0316285, -0.2154638, 2.1042503)
 # Seconds: of an evaluation, on average; of a job after its first result, at least and at most; of the outage.
@@ -98,14 +98,19 @@ class Campaign:
         return running
 
     def follow(self, job):
-        worked = lambda: any(call["what"] == "result" for call in self.calls(job))  # noqa: E731
-        if self.wait(job, 300, worked) and len(self.mishaps) == self.outage_before:
+        mishap = self.mishaps.pop() if self.mishaps else None
+        if mishap == "time limit":  # before the search asks for it
+            self.limit(job, 2 * self.life[1] + self.random.uniform(*self.life))
+        working = self.wait(job, 300, lambda: any(call["what"] == "result" for call in self.calls(job)))
+        if working and len(self.mishaps) <= self.outage_before and not self.happened["outage"]:
             (self.folder / "outage").touch()
             self.wait(job, OUTAGE)
             (self.folder / "outage").unlink()
             self.happened["outage"] += 1
-        if self.mishaps and self.wait(job, self.random.uniform(*self.life)):
-            self.strike(job, mishap := self.mishaps.pop())
+        if mishap == "time limit":
+            self.happened[mishap] += 1
+        elif mishap and self.wait(job, self.random.uniform(*self.life)):
+            self.strike(job, mishap)
             self.happened[mishap] += 1
         self.slurm.until(lambda: job not in self.slurm.queue(), self.folder / "log", seconds=3600)
         times = self.slurm.run("squeue", "-h", "-t", "all", "-j", job, "-o", "%S %e").split()
@@ -115,10 +120,14 @@ class Campaign:
             for file in Path("/dev/shm").glob(f"{name}_*"):
                 file.unlink(missing_ok=True)
 
+    def limit(self, job, seconds):
+        """Slurm counts limits in minutes, but an end may be set to the second."""
+        self.slurm.run("scontrol", "update", f"JobId={job}", f"EndTime=now+{round(seconds)}", check=False)
+
     def strike(self, job, mishap):
-        if mishap == "time limit":  # Slurm counts limits in minutes, but an end may be set to the second
+        if mishap == "overrun":
             (self.folder / f"hang-{job}").touch()
-            self.slurm.run("scontrol", "update", f"JobId={job}", "EndTime=now+2", check=False)
+            self.limit(job, 2)
         elif mishap == "preemption":
             self.seen.add(self.slurm.preempt())
         elif mishap == "node failure":
@@ -143,7 +152,7 @@ def run(mishaps, budget, *, nodes=3, tasks=2, seed=0, life=LIFE, seconds=EVALUAT
         slurm.env["SLURM_TIME_FORMAT"] = "%s"
         (folder / "study.toml").write_text(STUDY.format(seed=seed, budget=budget))
         (folder / "model.py").write_text(MODEL.format(bad=slurm.nodes[-1], seconds=seconds))
-        size = ["--nodes", nodes, "--tasks-per-node", tasks, "--directive=--no-requeue"]
+        size = ["--nodes", nodes, "--tasks-per-node", tasks, "--warn", 5, "--directive=--no-requeue"]
         slurm.run(sys.executable, "-m", "popas", "jobscript", *size, "-o", "job.sh", cwd=folder)
         slurm.submit("job.sh", folder)
         (campaign := Campaign(slurm, folder, mishaps, seed, life)).watch()
@@ -165,7 +174,7 @@ def run(mishaps, budget, *, nodes=3, tasks=2, seed=0, life=LIFE, seconds=EVALUAT
             "results": int((good & counted).sum()),
             "false failures": int((~good & counted).sum()),
             "error of the best value": float(np.nanmin(history.f[counted]) - MINIMA[0]),
-            "minima": status["minima"],
+            "minima": sorted(round(float(f), 6) for f in history.f[history.minima]),
             "left running": left_running(folder) + [path.name for path in folder.glob("*chain*")],
             "seconds held": round(held),
             "share of that time spent starting": round(starting / held, 3),
@@ -181,7 +190,7 @@ def faults(figures):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--jobs", type=int, default=24, help="how many meet a mishap")
+    parser.add_argument("--jobs", type=int, default=25, help="how many meet a mishap")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--folder", help="an empty folder in which to keep the study and its log")
     options = parser.parse_args()
@@ -189,11 +198,14 @@ def main():
         sys.exit(obstacle)
     mishaps = [MISHAPS[i % len(MISHAPS)] for i in range(options.jobs)]
     figures = run(
-        mishaps, 50 * options.jobs, nodes=4, seed=options.seed, folder=options.folder, seconds=1.5 * EVALUATION
+        mishaps, 55 * options.jobs, nodes=4, seed=options.seed, folder=options.folder, seconds=1.5 * EVALUATION
     )
     for key, value in figures.items():
         print(f"{key}: {value}")
     wrong = faults(figures) + ["the best value is wrong"] * (abs(figures["error of the best value"]) > 1e-6)
+    wrong += ["the minima are wrong"] * (
+        len(figures["minima"]) != 6 or not np.allclose(figures["minima"], np.repeat(MINIMA, 2), atol=1e-4)
+    )
     sys.exit("\n".join(wrong) or None)
 
 

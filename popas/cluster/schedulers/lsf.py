@@ -53,11 +53,12 @@ class LSF(Scheduler):
         return dict(slots or Counter(environ.get("LSB_HOSTS", "").split())) or None
 
     def end_time(self) -> float | None:
-        """`time_left` is hours and minutes, and L if they are to the run limit rather than to an estimate."""
+        """`time_left` is h:m or h:m:s, and L if that is to the run limit rather than to an estimate."""
         text = ask("bjobs", "-noheader", "-o", "time_left", job) if (job := self.job()) else ""
-        left = re.search(r"(?m)^(\d+):(\d+)(?: L)? *$", text)
+        if not (left := re.search(r"(?m)^(\d+):(\d+)(?::(\d+))?(?: L)? *$", text)):
+            return None
         # With less than a minute left it says 0:0, which is not yet the end.
-        return time.time() + (3600 * int(left[1]) + 60 * int(left[2]) or 59) if left else None
+        return time.time() + (3600 * int(left[1]) + 60 * int(left[2]) + int(left[3] or 0) or 59)
 
     def submit(self, script: PathLike, *, folder: PathLike | None = None, after: str | None = None) -> str:
         wait = ["-w", f"ended({after})"] if after else []
