@@ -228,7 +228,8 @@ def _is_source(outputs: Mapping[str, Any]) -> bool:
     if not set(outputs) <= set(KEYS) or any(isinstance(value, Mapping) for value in outputs.values()):
         return False
     counted = any(type(value) is int for value in outputs.values()) or outputs.get("reduce") in tuple(REDUCTIONS)
-    return bool(outputs.keys() & {"file", "pattern"}) or counted or outputs.keys() >= {"after", "column"}
+    headed = isinstance(heading := outputs.get("column"), str) and ("after" in outputs or "." not in heading)
+    return bool(outputs.keys() & {"file", "pattern"}) or counted or headed
 
 
 def _pattern(what: str, key: str, pattern: object) -> re.Pattern[str] | None:

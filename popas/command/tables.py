@@ -110,6 +110,8 @@ class TableFinder:
         line = Line(self._count, text.replace("\f", "").rstrip("\n"))
         if self._after and self._after.search(text):
             self.marker = line
+        elif len(self.text) > 1 and self.text[-1].text == self.text[-2].text == line.text:
+            pass  # a warning that repeats itself
         elif not COMMENT.match(text) and self._take(line):
             self.text.clear()
             self.marker, self._new_page = None, False
