@@ -206,6 +206,3 @@ def _spread_rows(s: Array) -> list[int]:
             break
         rows.append(farthest)
     return rows
-
-
-Surrogate = FittedModel

@@ -9,8 +9,8 @@ import typer
 from popas.bank import edit, open_bank
 from popas.cli import launch
 from popas.cli.common import DEFAULT_STUDY, FAILED, AsJson, StudyPath, pairs, say, say_json
+from popas.noise.calculation import OPTIONS
 from popas.noise.estimate import POINTS, estimate_noise
-from popas.noise.survey import OPTIONS
 from popas.problem.errors import InputError, check_choice
 from popas.problem.formulas import Formulas
 from popas.problem.variables import Categorical, Integer, Variables

@@ -31,7 +31,7 @@ def command_line() -> str:
 
 
 def _spelling(parameter: Any) -> str:
-    value = (parameter.metavar or parameter.name).upper()
+    value = (parameter.metavar or parameter.name.upper()).strip("[]")
     if parameter.param_type_name == "argument":
         return value if parameter.required else f"[{value}]"
     return ", ".join([*parameter.opts, *parameter.secondary_opts]) + f" {value}" * (not parameter.is_flag)

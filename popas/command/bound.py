@@ -17,10 +17,11 @@ from popas.cluster.machine import inside_rank
 from popas.cluster.processes import describe_exit, run_guarded
 from popas.cluster.resources import Slot
 from popas.command import restart
+from popas.command.fingerprint import MENTIONED
 from popas.command.folders import PARAMETERS, Folders, Inputs, write_deck
 from popas.command.logs import Log, cause, last_words, recording
 from popas.command.outputs import STDERR, STDOUT, Reader, Scan
-from popas.command.restart import Checkpoint, Claim
+from popas.command.restart import Checkpoint, FolderClaim
 from popas.command.steps import CommandStep, PlacedStep
 from popas.command.templates import Template, fitted
 from popas.problem.errors import Failure
@@ -69,8 +70,9 @@ class BoundCommand:
         root, point = self.folders.root, _plain(x)
         with ExitStack() as stack:
             try:
-                identity = [point, int(seed), sorted((self.fingerprint or {}).items())]
-                claim = stack.enter_context(closing(Claim(root, identity))) if self.restarts else None
+                parts = sorted(item for item in (self.fingerprint or {}).items() if not item[0].startswith(MENTIONED))
+                identity = [point, int(seed), parts]
+                claim = stack.enter_context(closing(FolderClaim(root, identity))) if self.restarts else None
                 earlier = claim.unfinished() if claim else None
                 folder, progress = earlier or (
                     self.folders.fresh(launch, id),

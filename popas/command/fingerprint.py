@@ -21,6 +21,8 @@ from popas.problem.textfile import KEEP_BYTES, read_text
 WHOLE, SAMPLES, SAMPLE, MAX_FILES = 256 * 10**6, 64, 2**14, 10_000
 # A file that is read where it lies. One that follows a redirection is written.
 IN_BASE = re.compile(r"""(>\s*["']?)?\{\{\s*base\s*\}\}/([^\s"'{};,]+)""")
+# The label of such a file begins so. The program may be writing it all the same, as it would a log.
+MENTIONED = "the file "
 IMPORT = re.compile(r"^\s*(?:from\s+([\w.]+)\s+import|import\s+([\w., ]+))", re.MULTILINE)
 DEFAULTS = Source()
 
@@ -37,7 +39,7 @@ def of_command(
     files = {f"the input {name}": path for name, path in (inputs.copies | inputs.links).items()}
     for written, name in (found for template in templates for found in IN_BASE.findall(template.text)):
         if not written and os.path.isfile(base / name):
-            files.setdefault(f"the input {name}", base / name)
+            files[MENTIONED + name] = base / name
     lines = []
     for step in steps:
         words = [template.text for template in step.argv]

@@ -19,7 +19,7 @@ UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
 WORD_WITH_UNIT = re.compile(r""""[^"]*"|\S+(?: (?:\([^()]*\)|\[[^\[\]]*\])(?!\S))?""")
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
 
@@ -60,8 +60,8 @@ def is_heading(text: str) -> bool:
     return bool(COLUMNS.search(text)) and not RULE.fullmatch(text) and all(isinstance(c, str) for c in cells(text))
 
 
-def paragraphs(lines: Sequence[Line]) -> list[list[Line]]:
-    groups: list[list[Line]] = []
+def paragraphs(lines: Sequence[TextLine]) -> list[list[TextLine]]:
+    groups: list[list[TextLine]] = []
     for line in lines:
         if not groups or line.number > groups[-1][-1].number + 1:
             groups.append([])
@@ -69,9 +69,9 @@ def paragraphs(lines: Sequence[Line]) -> list[list[Line]]:
     return groups
 
 
-def heading_lines(above: Sequence[Line], width: int) -> list[Line]:
+def heading_lines(above: Sequence[TextLine], width: int) -> list[TextLine]:
     """Those of the lines above a table that may be its headings or units: the last paragraph, below any title."""
-    found: list[Line] = []
+    found: list[TextLine] = []
     groups = [group for group in paragraphs(above) if not all(_is_filler(line.text) for line in group)]
     for line in reversed(groups[-1] if groups else []):
         if _is_filler(line.text):
@@ -88,7 +88,7 @@ def _is_filler(text: str) -> bool:
     return bool(RULE.fullmatch(text) or ASIDE.match(text)) or not text.strip("# \t\n")
 
 
-def bare_headings(lines: Sequence[Line]) -> list[Line]:
+def bare_headings(lines: Sequence[TextLine]) -> list[TextLine]:
     """Among lines that head no rows, those that are headings all the same: underlined, or single words in columns."""
     ruled = {line.number - 1 for line in lines if RULE.fullmatch(line.text)}
     return [line for line in lines if is_heading(line.text) and (line.number in ruled or only_columns(line.text))]
@@ -100,7 +100,7 @@ def only_columns(text: str) -> bool:
     return not any(re.search(r" |[.:!]$", UNIT.sub("", part)) for part in parts)
 
 
-def headings(lines: Sequence[Line], width: int, row: str) -> list[set[str]]:
+def headings(lines: Sequence[TextLine], width: int, row: str) -> list[set[str]]:
     """What each column is called. Headings that are too few to count off are placed by the columns of a `row`."""
     names: list[set[str]] = [set() for _ in range(width)]
     spans = [match.span() for match in re.finditer(r"\S+", row)]

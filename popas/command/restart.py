@@ -43,7 +43,7 @@ class Checkpoint:
         draft.replace(folder / PROGRESS)
 
 
-class Claim:
+class FolderClaim:
     """The right to go on with one point. It is void if another worker has it."""
 
     def __init__(self, root: Path, identity: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from popas.command import headings
-from popas.command.headings import COMMENT, RULE, Line
+from popas.command.headings import COMMENT, RULE, TextLine
 from popas.command.numerals import cells, check_size, is_prose, scan
 from popas.command.tables import ends_in_mid_number
 from popas.problem.errors import Failure
@@ -68,8 +68,8 @@ class LastLine:
         self._count += text.count("\n")
 
     @property
-    def line(self) -> Line:
-        return Line(self._number, "".join(self._parts).rstrip())
+    def line(self) -> TextLine:
+        return TextLine(self._number, "".join(self._parts).rstrip())
 
     def result(self) -> Reading:
         number, text = self.line
@@ -166,16 +166,16 @@ class WholeFile(ByLine):
         self._count = 0
         self._numbers: dict[bool, list[float]] = {False: [], True: []}
         self._widths: dict[bool, dict[int, int]] = {False: {}, True: {}}
-        self._span: dict[bool, list[Line]] = {False: [], True: []}
+        self._span: dict[bool, list[TextLine]] = {False: [], True: []}
         self._unread: Failure | None = None
-        self._below: list[Line] = []
+        self._below: list[TextLine] = []
         self._all_named = True
         #: A line whose numbers stand inside a sentence.
-        self.sentence: Line | None = None
+        self.sentence: TextLine | None = None
 
     def _line(self, whole: str) -> None:
         self._count += 1
-        text, line = whole.partition("#")[0], Line(self._count, whole.rstrip("\n"))
+        text, line = whole.partition("#")[0], TextLine(self._count, whole.rstrip("\n"))
         prose = is_prose(text) or bool(RULE.fullmatch(text) and "*" not in text)
         try:
             row = [] if prose and (self._numbers[False] or self._unread) else scan(text)
@@ -211,12 +211,12 @@ class WholeFile(ByLine):
         place = f"line {span[0].number}" if len(span) == 1 else f"lines {span[0].number} to {span[-1].number}"
         return Reading(np.reshape(numbers, (-1, *widths)) if len(widths) == 1 else np.array(numbers), place)
 
-    def _heads_nothing(self, line: Line, prose: bool) -> bool:
+    def _heads_nothing(self, line: TextLine, prose: bool) -> bool:
         """Whether a line below the last number shows that those above it were only a title's."""
         if prose:
             words = len(cells(COMMENT.sub("", line.text))) > 1 and not RULE.fullmatch(line.text)
             return words and (not self._all_named or headings.is_heading(line.text) or self._underlined(line))
         return len(self._span[False]) == 1 and headings.is_heading(line.text) and self._underlined(line)
 
-    def _underlined(self, line: Line) -> bool:
+    def _underlined(self, line: TextLine) -> bool:
         return any(each.number == line.number + 1 and RULE.fullmatch(each.text) for each in self._below)

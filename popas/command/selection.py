@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from popas.command import headings
-from popas.command.headings import COLUMNS, RULE, Line
+from popas.command.headings import COLUMNS, RULE, TextLine
 from popas.command.numerals import cells, check_size
 from popas.command.scanners import ByLine, LastLine, Reading, WholeFile, is_sentence
-from popas.command.tables import FOOTER, Table, TableFinder
+from popas.command.tables import FOOTER, TableFinder, TextTable
 from popas.problem.errors import Failure, suggest
 
 # A line that states values, such as "Mach = 0.1".
@@ -25,12 +25,12 @@ class OneTable(ByLine):
         super().__init__()
         self._after, self._column, self._row = after, column, row
         self._finder = TableFinder(after, column if isinstance(column, str) else None, self._found, self._empty)
-        self._table: Table | None = None
+        self._table: TextTable | None = None
         #: The first lines of the tables that could be meant, and of any others; those with no row are marked.
         self._candidates: list[str] = []
-        self._other: Table | None = None
-        self._bare: Line | None = None
-        self._bare_above: Line | None = None
+        self._other: TextTable | None = None
+        self._bare: TextLine | None = None
+        self._bare_above: TextLine | None = None
         self._headings: set[str] = set()
         #: Where there is no table, the numbers among words serve as one: those of every line, or of the last.
         self._loose: LastLine | WholeFile | None = None
@@ -49,7 +49,7 @@ class OneTable(ByLine):
     def _line(self, text: str) -> None:
         self._finder.line(text)
 
-    def _found(self, table: Table) -> None:
+    def _found(self, table: TextTable) -> None:
         if self._after:
             if table.marker:
                 self._table, self._bare_above = table, self._bare
@@ -66,14 +66,14 @@ class OneTable(ByLine):
         elif not any(table.words):
             self._other = table
 
-    def _sure(self, table: Table) -> bool:
+    def _sure(self, table: TextTable) -> bool:
         """One line of words and numbers under another is common in a log, and a table only if it looks like one."""
         return bool(COLUMNS.search(table.first.text))
 
     def _has(self, width: int) -> bool:
         return not isinstance(self._column, int) or -width <= self._column < width
 
-    def _empty(self, line: Line) -> None:
+    def _empty(self, line: TextLine) -> None:
         parts = max(headings.splits(line.text), key=len)
         if isinstance(self._column, str):
             meant = any(
@@ -105,7 +105,7 @@ class OneTable(ByLine):
             raise Failure(table.fault)
         return self._read(table)
 
-    def _following(self) -> Table:
+    def _following(self) -> TextTable:
         assert self._after
         table, marker = self._table, self._finder.marker or (self._table and self._table.marker)
         if not marker:
@@ -134,7 +134,7 @@ class OneTable(ByLine):
             )
         return table
 
-    def _only(self) -> Table | None:
+    def _only(self) -> TextTable | None:
         table, column = self._table, self._column
         if table and len(self._candidates) > 1:
             hint = "`after`, a pattern for its title" + ", or give `column` as a heading" * (
@@ -162,14 +162,14 @@ class OneTable(ByLine):
                 raise Failure(f"no row of numbers stands under {bare}")
             hint = f"; {suggest(column, sorted(self._headings))}" * bool(self._headings)
             raise Failure(f"no table has a column headed {column!r}{hint}")
-        last = self._loose.line if isinstance(self._loose, LastLine) else Line(0, "")
+        last = self._loose.line if isinstance(self._loose, LastLine) else TextLine(0, "")
         if self._other and not (last.number > self._other.latest[-1].number and re.search("[=:]", last.text)):
             return self._other
         if self._unread:
             raise self._unread
         return None
 
-    def _read(self, table: Table) -> Reading:
+    def _read(self, table: TextTable) -> Reading:
         lines = f"lines {table.first.number} to {table.latest[-1].number}"
         lines = f"line {table.first.number}" if table.rows == 1 else lines
         numeric = [index for index, word in enumerate(table.words) if not word]
@@ -187,7 +187,7 @@ class OneTable(ByLine):
             np.frombuffer(table.values)[places], lines + column + f", row {self._row}" * (self._row is not None)
         )
 
-    def _column_of(self, table: Table, numeric: list[int]) -> int:
+    def _column_of(self, table: TextTable, numeric: list[int]) -> int:
         column = self._column
         if isinstance(column, str):
             found = headings.matching(names := table.headings(), column)

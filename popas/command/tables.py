@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from popas.command import headings
-from popas.command.headings import ASIDE, COLUMNS, COMMENT, RULE, Line
+from popas.command.headings import ASIDE, COLUMNS, COMMENT, RULE, TextLine
 from popas.command.numerals import NUMERIC_START, Cell, cells
 
 # The numbers of one table that are held in memory, and its cells that may be damaged.
@@ -29,10 +29,12 @@ INNER_COMMA = re.compile(r"(?=.*(?:;|\d[ \t]+[-+]?\d))(?:(?=.*\d,\d)[^.()\[\]]*|
 DIGITS = re.compile(r"[-+]?\d*(\.\d*)?([eEdD][-+]?\d*)?")
 
 
-class Table:
+class TextTable:
     """Rows of equal width, and the text above them."""
 
-    def __init__(self, line: Line, row: Sequence[Cell], above: Sequence[Line], words: Sequence[bool] = ()) -> None:
+    def __init__(
+        self, line: TextLine, row: Sequence[Cell], above: Sequence[TextLine], words: Sequence[bool] = ()
+    ) -> None:
         self.first, self.above, self.width = line, list(above), len(row)
         #: Which columns hold words, such as names or dates.
         self.words = tuple(words) or (False,) * len(row)
@@ -42,11 +44,11 @@ class Table:
         #: Why nothing can be read from it.
         self.fault = ""
         #: The line that `after` matched, if this is the first table below it.
-        self.marker: Line | None = None
-        self.latest: deque[Line] = deque(maxlen=20)
+        self.marker: TextLine | None = None
+        self.latest: deque[TextLine] = deque(maxlen=20)
         self.add(line, row)
 
-    def add(self, line: Line, row: Sequence[Cell]) -> None:
+    def add(self, line: TextLine, row: Sequence[Cell]) -> None:
         self.latest.append(line)
         if len(row) != self.width:
             self.spoil(f"{line}, has {len(row)} entries, but the rows above it have {self.width}")
@@ -67,7 +69,7 @@ class Table:
     def spoil(self, fault: str) -> None:
         self.fault = self.fault or fault
 
-    def heading_lines(self) -> list[Line]:
+    def heading_lines(self) -> list[TextLine]:
         return headings.heading_lines(self.above, self.width)
 
     def headings(self) -> list[set[str]]:
@@ -88,18 +90,18 @@ class TableFinder:
         self,
         after: re.Pattern[str] | None,
         heading: str | None,
-        found: Callable[[Table], None],
-        empty: Callable[[Line], None],
+        found: Callable[[TextTable], None],
+        empty: Callable[[TextLine], None],
     ) -> None:
         self._after, self._heading, self._found, self._empty = after, heading, found, empty
         self._count = 0
-        self._table: Table | None = None
+        self._table: TextTable | None = None
         #: The lines since the last row.
-        self.text: deque[Line] = deque(maxlen=MAX_ABOVE)
+        self.text: deque[TextLine] = deque(maxlen=MAX_ABOVE)
         #: The last match of `after` that no table has followed yet.
-        self.marker: Line | None = None
+        self.marker: TextLine | None = None
         self._new_page = False
-        self._under_rule: Line | None = None
+        self._under_rule: TextLine | None = None
         self._headings_seen: set[tuple[str, ...]] = set()
 
     def line(self, text: str) -> None:
@@ -107,7 +109,7 @@ class TableFinder:
         self._new_page |= "\f" in text
         if not text.strip():
             return
-        line = Line(self._count, text.replace("\f", "").rstrip("\n"))
+        line = TextLine(self._count, text.replace("\f", "").rstrip("\n"))
         if self._after and self._after.search(text):
             self.marker = line
         elif len(self.text) > 1 and self.text[-1].text == self.text[-2].text == line.text:
@@ -127,13 +129,13 @@ class TableFinder:
         self._close()
         self._note_empty(self.text)
 
-    def _cut_off(self, table: Table, last: Line) -> bool:
+    def _cut_off(self, table: TextTable, last: TextLine) -> bool:
         if self.text:
             begun = any(table.words) and len(cells(last.text)) < table.width and not NO_ROW.search(last.text)
             return last.number == table.latest[-1].number + 1 and (begun or last.text.strip() in ("-", "+", ".", "-."))
         return ends_in_mid_number([line.text for line in table.latest])
 
-    def _take(self, line: Line) -> bool:
+    def _take(self, line: TextLine) -> bool:
         """Add the line to a table, if it is a row."""
         table, text = self._table, line.text.partition("#")[0]
         next_row = table is not None and line.number == table.latest[-1].number + 1
@@ -171,7 +173,7 @@ class TableFinder:
         self._place(line, row)
         return True
 
-    def _place(self, line: Line, row: Sequence[Cell]) -> None:
+    def _place(self, line: TextLine, row: Sequence[Cell]) -> None:
         """A row of numbers goes on with the table above it, or begins another."""
         table, between = self._table, list(self.text)
         if table and line.number == table.latest[-1].number + 1:
@@ -179,18 +181,18 @@ class TableFinder:
             narrow = table.width < len(row) or (any(table.words) and len(row) != table.width)
             if table.rows == 1 and narrow and not any(table.headings()):  # a count above the table, and no row of it
                 self._table, self.marker = None, table.marker
-                return self._begin(Table(line, row, [*table.above, table.first]))
+                return self._begin(TextTable(line, row, [*table.above, table.first]))
             if table.rows == 1 and any(table.words):  # units, such as "- 1 m", or a first row with a word in it
                 self._table, self.marker = None, table.marker
                 if 2 * sum(table.words) >= table.width:
-                    return self._begin(Table(line, row, [*table.above, table.first]))
-                self._begin(table := Table(table.first, cells(table.first.text)[: len(row)], table.above))
+                    return self._begin(TextTable(line, row, [*table.above, table.first]))
+                self._begin(table := TextTable(table.first, cells(table.first.text)[: len(row)], table.above))
             return table.add(line, row)
         if table and not any(table.words) and self._continues(table, line, row, between):
             return table.add(line, row)
-        return self._begin(Table(line, row, between))
+        return self._begin(TextTable(line, row, between))
 
-    def _continues(self, table: Table, line: Line, row: Sequence[Cell], between: list[Line]) -> bool:
+    def _continues(self, table: TextTable, line: TextLine, row: Sequence[Cell], between: list[TextLine]) -> bool:
         if len(row) != table.width:
             return False
         text = [each for each in between if not (RULE.fullmatch(each.text) or ASIDE.match(each.text))]
@@ -209,7 +211,7 @@ class TableFinder:
             if not self.marker and table.marker:
                 table.spoil(f"its headings stand again above line {line.number}, which may or may not go on with it")
             return False
-        below = Table(line, row, between)
+        below = TextTable(line, row, between)
         if self.marker or any(headings.alike(one.text, other.text) for one in text for other in table.above[-3:]):
             return False
         if all(COMMENT.match(each.text) for each in text):
@@ -219,7 +221,7 @@ class TableFinder:
             table.spoil(f"{text[0]}, interrupts the table or begins another; read it with a pattern")
         return False
 
-    def _begin_labelled(self, line: Line) -> bool:
+    def _begin_labelled(self, line: TextLine) -> bool:
         """A row with words in it begins a table only right below headings."""
         if not self.text or not re.search(r"\d", line.text) or NO_ROW.search(line.text):
             return False
@@ -238,13 +240,13 @@ class TableFinder:
             lines = [each for each in headings.heading_lines(head, len(row)) if headings.fields(each.text, len(row))]
             if any(all(isinstance(cell, str) for cell in cells(each.text)) for each in lines):
                 top = [each for each in self.text if each.number < rows[0][0].number]
-                self._begin(table := Table(*rows[0], top, words))
+                self._begin(table := TextTable(*rows[0], top, words))
                 for each in rows[1:]:
                     table.add(*each)
                 return True
         return False
 
-    def _take_labelled(self, table: Table, line: Line, next_row: bool) -> bool:
+    def _take_labelled(self, table: TextTable, line: TextLine, next_row: bool) -> bool:
         between = [each for each in self.text if not (ASIDE.match(each.text) or RULE.fullmatch(each.text))]
         apart = len(between) > 3 or self.marker or any(headings.is_heading(each.text) for each in between)
         if apart or NO_ROW.search(line.text) or RULE.fullmatch(line.text):
@@ -266,7 +268,7 @@ class TableFinder:
             table.spoil(f"{line}, does not fit the rows above it")
         return False
 
-    def _begin(self, table: Table) -> None:
+    def _begin(self, table: TextTable) -> None:
         previous = self._table.heading_lines() if self._table else []
         self._close()
         own = table.heading_lines()
@@ -277,7 +279,7 @@ class TableFinder:
             table.spoil(f"{top}, may or may not be its first row")
         self._table, table.marker = table, self.marker
 
-    def _note_empty(self, lines: Sequence[Line]) -> None:
+    def _note_empty(self, lines: Sequence[TextLine]) -> None:
         bare = headings.bare_headings(lines)
         for line in lines:
             if line in bare or tuple(line.text.split()) in self._headings_seen:
@@ -291,7 +293,7 @@ class TableFinder:
         self._table = self._under_rule = None
 
 
-def _is_lost_row(line: Line, table: Table) -> bool:
+def _is_lost_row(line: TextLine, table: TextTable) -> bool:
     """Whether a line between headings and rows begins as a row does. Units may hold a 1, and headings any number."""
     row = cells(line.text.partition("#")[0])
     numbers = [cell for cell in row if not isinstance(cell, str)]

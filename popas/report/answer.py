@@ -53,7 +53,7 @@ def leeway(answer: dict[str, Any], name: str) -> str:
             for word, end in (("from", low), ("up to" if low is None else "to", high))
             if end is not None
         ]
-        words += [f"f within 1% {' '.join(ends) or 'anywhere'}"] * (low != high or low is None)
+        words += [f"f at most 1% worse {' '.join(ends) or 'anywhere'}"] * (low != high or low is None)
     return "; ".join(words)
 
 

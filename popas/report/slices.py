@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from popas.bank.history import History
-from popas.bank.surrogate import Surrogate
+from popas.bank.surrogate import FittedModel
 from popas.problem.arrays import Array
 from popas.problem.errors import InputError
 from popas.problem.objectives import combine
@@ -136,9 +136,9 @@ def _model_of_f(history: History, rows: Array, objective: Any) -> tuple[Callable
     """A model and what to call it. Residuals are simpler than f, and their squares cannot sum to less than 0."""
     declared = declared_residuals(history, objective)
     if declared is not None and residuals(history, declared, rows[:1]).size <= MAX_MODELLED:
-        parts = Surrogate("rbf", history._variables, history.x[rows], residuals(history, declared, rows))
+        parts = FittedModel("rbf", history._variables, history.x[rows], residuals(history, declared, rows))
         return lambda x: combine(declared.kind, parts(x)), "model of the residuals"
-    model = Surrogate("rbf", history._variables, history.x[rows], history._f.values[rows, 0])
+    model = FittedModel("rbf", history._variables, history.x[rows], history._f.values[rows, 0])
     return model, f"model (cross-validated error {model.error:.2g})"
 
 
@@ -167,7 +167,7 @@ def _excess(history: History, quantities: Quantities, limit: Limit, rows: Array)
         many = quantities.values(limit.name, rows[:1]).size > MAX_MODELLED
         each = (np.ravel(quantities.values(limit.name, [row])) for row in rows)
         seen = np.array([limit.excess(values).max(keepdims=True) if many else values for values in each])
-        model = Surrogate("rbf", history._variables, history.x[rows], seen)
+        model = FittedModel("rbf", history._variables, history.x[rows], seen)
 
     def worst(x: Array) -> Array:
         if limit.known:

@@ -112,4 +112,4 @@ def test_the_references_describe_every_key_and_option():
     blank = [f"{title}.{key}" for title, table in reference.study_tables().items() for key in table if not table[key]]
     assert not blank and "| `after` | A regular expression" in reference.study_file()
     page = reference.command_line()
-    assert "`--on-change KEEP\\|EXCLUDE`" in page and not re.findall(r"^\| `.*` \|  \|.*", page, re.MULTILINE)
+    assert "`--on-change keep\\|exclude`" in page and not re.findall(r"^\| `.*` \|  \|.*", page, re.MULTILINE)

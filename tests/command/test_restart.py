@@ -76,7 +76,7 @@ def fingerprint(base, **options):
         ({"helper.py": "# why\n\nA = 1\n", "deck.j2": "{# why #}\r\nload = 1 {{ x0 }}\r\n"}, {}, []),
         ({"helper.py": "A = 2\n"}, {}, ["the script helper.py"]),
         ({"deck.j2": "load = 9 {{ x0 }}\n"}, {}, ["the template deck"]),
-        ({"mesh/nodes": "1 2 4\n", "table.dat": "5\n"}, {}, ["the input mesh", "the input table.dat"]),
+        ({"mesh/nodes": "1 2 4\n", "table.dat": "5\n"}, {}, ["the file table.dat", "the input mesh"]),
         ({}, {"env": {"STEPS": 3}}, ["the command line"]),
         ({}, {"outputs": {"column": 1}}, ["the reading of the outputs"]),
     ],

@@ -1,1 +1,0 @@
-from popas.noise.calculation import OPTIONS as OPTIONS
