@@ -11,13 +11,14 @@ from popas.bank.row import storable
 from popas.bank.store import OutputStore
 from popas.problem.arrays import Array
 from popas.problem.errors import Failure, InputError
+from popas.problem.objectives import OfResiduals
 from popas.problem.outputs import SCALAR, Layout, Parsed, parse
 from popas.problem.problem import OBJECTIVE_FAILED, Assessment, Problem
 
 log = logging.getLogger("popas")
 
 GOOD, BAD = np.array([True]), np.array([False])
-# Bare whole numbers give way to fuller outputs while they have at most this many values: they were error codes.
+# The first results may have been error codes, which give way to fuller outputs, while they have this many values.
 CODES = 2
 
 
@@ -36,14 +37,15 @@ class Received(NamedTuple):
 
 
 class Intake:
-    def __init__(self, problem: Problem, history: History, *, same_simulation: bool | None) -> None:
-        """`same_simulation` says whether this is the one that made the rows, if that is known."""
-        self._problem, self._history, self._same = problem, history, same_simulation
+    def __init__(self, problem: Problem, history: History, *, same_simulation: bool | None, accepted: bool) -> None:
+        """`same_simulation` says whether this one made the rows, if that is known; `accepted`, that it need not have."""
+        self._problem, self._history, self._same, self._accepted = problem, history, same_simulation, accepted
+        self._fit = problem.objectives[0] if isinstance(problem.objectives[0], OfResiduals) else None
         #: Whether this launch has seen the simulation return the bank's outputs.
         self.confirmed = False
         #: The values of the rows, while they might all be error codes.
         self._codes: set[float] | None = set()
-        self._note_codes(history._layout, history._outputs.table.values)
+        self._note_codes(history._outputs.small if history._layout else None, history._outputs.table.values)
 
     @property
     def settled(self) -> bool:
@@ -55,11 +57,25 @@ class Intake:
         """Whether rows that count rely on the layout, so that the declarations must fit it."""
         return self._codes is None and bool(((self._history._number("status") == 0) & ~self._history.excluded).any())
 
-    def _note_codes(self, layout: Layout | None, values: Array) -> None:
-        if self._codes is not None and layout is not None:
-            self._codes |= set(values[np.isfinite(values)].tolist()) if layout == SCALAR else {0.5}
-            if len(self._codes) > CODES or not all(map(float.is_integer, self._codes)):
-                self._codes = None
+    def _note_codes(self, layout: Layout | None, rows: Array) -> None:
+        """A bare whole number may be one; and where residuals are wanted, any number alone or repeated."""
+        if self._codes is None or layout is None:
+            return
+        values = rows[:, self._fitted(layout)] if self._fit else rows
+        values = values[np.isfinite(values).all(axis=1)]
+        alike = (values == values[:, :1]).all() if self._fit else layout == SCALAR and not (values % 1).any()
+        self._codes |= set(values[:, :1].ravel().tolist())
+        if not (alike and layout.size and len(self._codes) <= CODES) or self._history._outputs.large.size:
+            self._codes = None
+
+    def _fitted(self, layout: Layout) -> slice:
+        """Where the residuals' output lies, or the whole vector."""
+        name = self._fit and self._fit.output
+        return layout.places[name][0] if name and name in layout.places else slice(0, layout.size)
+
+    def _is_fuller(self, own: Layout, known: Layout) -> bool:
+        ours, theirs = self._fitted(own), self._fitted(known)
+        return ours.stop - ours.start > theirs.stop - theirs.start or (known == SCALAR and own.shapes != known.shapes)
 
     def fails(self, outputs: Any) -> bool:
         try:
@@ -79,7 +95,7 @@ class Intake:
         except Failure as failure:
             return self._failed(x, None, failure.reason, failure.status)
         if reading.vector is not None:
-            self._note_codes(self._history._layout, reading.vector)
+            self._note_codes(self._history._layout, reading.vector[None])
         return reading
 
     def _read(self, x: Array, parsed: Parsed) -> Received:
@@ -96,7 +112,8 @@ class Intake:
             raise Failure(_why(parsed))
         assert known is not None
         if not self.confirmed and parsed.layout != known and self._is_another(parsed, known):
-            raise OtherOutputs(f"its simulation returned {known}, but this one returns {parsed.layout}")
+            advice = ' (with on_change="exclude", outputs can be added)' * (known.named and not self._accepted)
+            raise OtherOutputs(f"its simulation returned {known}, but this one returns {parsed.layout}{advice}")
         if problem.layout is None:
             raise Failure(f"expected {known}, got {parsed.layout}")
         reading = self._judge(x, parsed, known)
@@ -108,7 +125,7 @@ class Intake:
     def _proposed(self, parsed: Parsed) -> Layout | None:
         """The layout that this result calls for, if the bank's is not yet fixed and loses nothing by it."""
         history, own, known = self._history, parsed.layout, self._history._layout
-        if known is None or (self._codes is not None and own != SCALAR and own.shapes != known.shapes):
+        if known is None or (self._codes is not None and self._is_fuller(own, known)):
             return own
         if self.confirmed and self._problem.layout is not None:
             return None
@@ -158,7 +175,8 @@ class Intake:
                     name for name in reading.judged.lacking.get(0, ()) if name in {*parsed.faults, *layout.places}
                 ]
             if reading.fault and parsed.is_code:
-                raise Failure(f"the simulation returned {parsed.vector[0]:g}, and {reading.reason}")
+                texts = [*(f"{code:g}" for code in parsed.vector), *parsed.faults.values()]
+                raise Failure(f"the simulation returned an error code ({'; '.join(texts)}), and {reading.reason}")
             if not lacking and not (reading.fault and not np.isfinite(parsed.vector).all()):
                 return reading
         for name in set(lacking) & set(parsed.complex):
@@ -180,8 +198,12 @@ class Intake:
         """Whether a launch's first outputs, which differ from the bank's, are those of another simulation."""
         if self._same or (parsed.is_code and known != SCALAR):
             return False
+        if self._problem.layout is None:
+            return True
         if not np.isfinite(parsed.vector).all() and self._problem.lacks(parsed.conform(known)):
             return False
+        if self._accepted:
+            return self._problem.lacks(parsed.conform(known))
         ours, theirs = dict(known.shapes), dict(parsed.layout.shapes)
         irregular = {name for launch in self._history.launches for name in launch.get("irregular", ())}
         differing = {name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name)}

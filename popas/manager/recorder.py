@@ -72,7 +72,7 @@ class Recorder:
         if on_change == "exclude" and (rows := np.flatnonzero(verdict.stale(history)).tolist()):
             log.warning("popas: %d rows of an earlier simulation are set aside.", len(rows))
             self._exclude(rows)
-        self._intake = Intake(problem, history, same_simulation=True if on_change and same is False else same)
+        self._intake = Intake(problem, history, same_simulation=same, accepted=bool(on_change))
         if history._layout is not None:
             try:
                 problem.bind(history._layout)

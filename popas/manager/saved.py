@@ -33,11 +33,20 @@ class SavedSearch:
         count, best = len(self._history), self._context.points.best
         spread = np.linspace(0, count - 1, min(count, WITNESSES)).astype(int).tolist()
         rows = sorted({*spread, *self._history.minima[:WITNESSES], *([] if best is None else [best])})
-        saved = {"rows": count, "witnesses": rows if self._problem.known else []}
+        saved = {"rows": count, "ended": bool(search.finished), "witnesses": rows if self._problem.known else []}
         return {**saved, "digest": self._digest(saved), "state": search.state(), "noise": self._context.noise.measured}
 
     def holds(self, saved: dict[str, Any]) -> bool:
-        return "witnesses" in saved and saved["digest"] == self._digest(saved)
+        if "witnesses" not in saved or saved["digest"] != self._digest(saved):
+            return False
+        # A search that has ended would not hear of a better row that was imported since.
+        best, history = self._context.points.best, self._history
+        return not (
+            saved.get("ended")
+            and best is not None
+            and best >= saved["rows"]
+            and history.launches[history.launch[best]].get("source")
+        )
 
     def _digest(self, saved: dict[str, Any]) -> str:
         points, known, count = self._context.points, self._problem.known, saved["rows"]

@@ -116,11 +116,15 @@ class Parsed:
     faults: dict[str, str]
     #: The names of complex arrays, which cannot have come about by accident.
     complex: Sequence[str] = ()
+    #: Whether the numbers came as integers.
+    integral: bool = False
 
     @property
     def is_code(self) -> bool:
-        """Whether it is a bare whole number, as programs return in place of results when they fail."""
-        return self.layout == SCALAR and float(self.vector[0]).is_integer()
+        """Whether it looks like what programs return in place of results when they fail: -1, 999, or a code and a text."""
+        if not (self.layout == SCALAR or (self.layout.size <= 1 and self.faults)):
+            return False
+        return all(each.is_integer() and (self.integral or not 0 <= each < 999) for each in self.vector.tolist())
 
     def conform(self, layout: Layout) -> Array:
         """The vector in another layout, with NaN for each output that is missing or has another shape."""
@@ -139,7 +143,7 @@ class Parsed:
                 vector[place] = values.ravel()
             else:
                 expected = layout if layout.named or self.layout.named else layout.size
-                code = f" ({self.vector[0]:g})" * self.is_code
+                code = f" ({self.vector[0]:g})" if self.layout == SCALAR else ""
                 self.faults.setdefault(name, f"expected {expected}, got {self.layout}{code}")
         return vector
 
@@ -177,7 +181,7 @@ def parse(outputs: Any) -> Parsed:
         raise InputError(f"the simulation returned {count:,} numbers; the limit is {MAX_OUTPUTS:,} an evaluation")
     layout = Layout(tuple((name, array.shape) for name, array in arrays.items()), named, labels)
     vector = np.concatenate([np.empty(0), *(array.ravel() for array in arrays.values())], dtype=float)
-    return Parsed(layout, vector, faults, complexes)
+    return Parsed(layout, vector, faults, complexes, all(array.dtype.kind in "iu" for array in arrays.values()))
 
 
 def flatten(outputs: Any) -> tuple[Layout, Array]:
@@ -191,7 +195,7 @@ def flatten(outputs: Any) -> tuple[Layout, Array]:
 def plain(outputs: Any) -> Any:
     """Outputs that `parse` reads alike, but that travel without any of the user's classes. Raises as it does."""
     parsed = parse(outputs)
-    if not parsed.faults and not parsed.layout.labels:
+    if not (parsed.faults or parsed.layout.labels or parsed.is_code):
         return parsed.layout.present(parsed.vector)
     return {str(name): _plain(value) for name, value in outputs.items()} if parsed.layout.named else _plain(outputs)
 

@@ -12,8 +12,10 @@ TINY, HUGE = 1e-2, 1e7
 LIMIT_SHARE = 1e-12
 # nor, for a huge output, below the change that this step in z makes, which is about what a search resolves.
 LEAST_STEP = 1e-10
-# An output's size is the median of its first so many values that are not zero; its slope is measured on as many.
+# A huge output's size is the median of its first so many values, and its slope is measured on as many.
 SAMPLE = 10
+# A tiny one's is the largest of its first values that are not zero, leaving out penalties above this.
+PENALTY = 1e6
 # A tiny value with this few significant bits is what rounding leaves of zero.
 RESIDUE, RESIDUE_BITS = 1e-10, 10
 
@@ -25,32 +27,31 @@ class Tolerances:
     start, does not loosen it for good.
     """
 
-    def __init__(self, limits: Array, stated: Array) -> None:
+    def __init__(self, limits: Array, stated: Array, n: int) -> None:
         self._limits, self._stated = np.abs(limits), stated
-        self._first = np.full((SAMPLE, len(limits)), np.nan)
-        self._counts = np.where(np.isnan(stated), 0, SAMPLE)
-        self._size, self._slope = np.ones(len(limits)), np.full(len(limits), np.inf)
+        #: How many more values tell the size of each: enough for a search to have moved every variable.
+        self._wanted = np.where(np.isnan(stated) & (limits == 0), max(SAMPLE, 2 * n + 2), 0)
+        self._largest = np.zeros(len(limits))
+        self._typical: Array | None = None
+        self._slope = np.full(len(limits), np.inf)
         self._recent: list[tuple[Array, Array]] = []
         #: Changed in place.
         self.values = self._compute()
 
     @property
     def settled(self) -> bool:
-        return bool(self._counts.min(initial=SAMPLE) == SAMPLE and not self._huge.any())
+        tiny = (self._wanted > 0) & (self._largest < TINY)
+        return self._typical is not None and not tiny.any() and not (self._huge() >= HUGE).any()
 
-    @property
     def _huge(self) -> Array:
-        return np.minimum(self._size, self._slope) >= HUGE
+        return np.zeros(len(self._slope)) if self._typical is None else np.minimum(self._typical, self._slope)
 
     def observe(self, z: Array, c: Array) -> bool:
         """Take a successful row. Gives whether a tolerance has changed."""
         residue = (np.abs(c) < RESIDUE) & (np.frexp(c)[0] * 2**RESIDUE_BITS % 1 == 0)
-        if (telling := np.flatnonzero((self._counts < SAMPLE) & ~residue)).size:
-            self._first[self._counts[telling], telling] = np.abs(c[telling])
-            self._counts[telling] += 1
-            self._size[telling] = np.sort(self._first[:, telling], axis=0)[
-                self._counts[telling] // 2, range(len(telling))
-            ]
+        telling = (self._wanted > 0) & ~residue & (np.abs(c) < PENALTY)
+        self._wanted -= telling
+        self._largest = np.maximum(self._largest, np.abs(c) * telling)
         self._recent.append((z, c))
         if len(self._recent) == SAMPLE:
             (points, values), self._recent = map(np.array, zip(*self._recent, strict=True)), []
@@ -58,15 +59,17 @@ class Tolerances:
             if steps.any():
                 slopes = np.abs(np.diff(values, axis=0))[steps > 0] / steps[steps > 0, None]
                 self._slope = np.minimum(self._slope, slopes.max(axis=0))
+                if self._typical is None:
+                    self._typical = np.median(np.abs(values), axis=0)
         values = self._compute()
         changed, self.values[:] = not np.array_equal(values, self.values), values
         return changed
 
     def _compute(self) -> Array:
         """Sizes count by their power of ten, so that tolerances seldom change."""
-        tiny = np.where(self._size < TINY, 10 ** np.ceil(np.log10(self._size)), 1.0)
-        default = TOLERANCE * np.where(self._limits == 0, tiny, np.minimum(self._limits, 1.0))
-        measured = self._huge & np.isfinite(self._slope)
-        huge = 10 ** np.floor(np.log10(np.where(measured, np.minimum(self._size, self._slope), 1.0)))
-        default = np.maximum(default, np.maximum(LIMIT_SHARE * self._limits, LEAST_STEP * huge * measured))
+        small = np.where((self._largest > 0) & (self._largest < TINY), self._largest, 1.0)
+        default = TOLERANCE * np.where(self._limits == 0, 10 ** np.ceil(np.log10(small)), np.minimum(self._limits, 1.0))
+        huge = (size := self._huge()) >= HUGE
+        resolved = LEAST_STEP * 10 ** np.floor(np.log10(np.where(huge, size, 1.0))) * huge
+        default = np.maximum(default, np.maximum(LIMIT_SHARE * self._limits, resolved))
         return np.where(np.isnan(self._stated), default, self._stated)

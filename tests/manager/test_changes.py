@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import popas
 from popas.bank import verdict
+from popas.exchange import import_evaluations
 from popas.manager import saved
 from popas.manager.engine import Engine
 from popas.problem.errors import Failure
@@ -98,6 +99,14 @@ def test_with_the_old_rows_excluded_a_simulation_may_have_a_new_output(bank):
     assert popas.open_bank(bank).outputs["old"][:5].tolist() == [1] * 5
 
 
+def test_a_needed_output_of_another_shape_is_refused_whatever_on_change_says(bank):
+    run(lambda x: np.r_[x - 1, x], bank, objective=popas.SumOfSquares(), max_evals=5)
+    before = bank.read_bytes()
+    with pytest.raises(popas.BankError, match="returned 2 values.*3 values"):
+        run(lambda x: np.r_[x - 1, x, x], bank, objective=popas.SumOfSquares(), on_change="exclude")
+    assert bank.read_bytes() == before
+
+
 def test_a_known_constraint_that_moves_far_from_the_start_begins_a_new_search(bank):
     for wall, x in ((6, 6), (9, 8), (4, 4)):
         between = NonlinearConstraint(lambda x, wall=wall: min(x[0] + 1, wall - x[0]), 0, np.inf)
@@ -128,6 +137,18 @@ def test_a_better_point_that_has_not_converged_is_no_success():
     optimizer.add([-0.9], -1.0)
     result = optimizer.result()
     assert result.fun == -1 and not result.success and "not a verified minimum" in result.message
+
+
+def test_a_finished_search_goes_on_from_a_better_row_that_was_imported(bank):
+    def wells(x):
+        return (x[0] ** 2 - 1) ** 2 + 0.5 * x[0]
+
+    assert run(wells, bank, x0=[1.1]).x == pytest.approx([0.9304], abs=1e-4)
+    bank.with_name("old.csv").write_text(f"x0,f\n-1.2,{wells([-1.2])}\n")
+    import_evaluations(bank, bank.with_name("old.csv"))
+    assert not verdict.answer(popas.open_bank(bank)).success
+    result = run(wells, bank, x0=[1.1])
+    assert result.success and result.x == pytest.approx([-1.0575], abs=1e-4)
 
 
 def test_cheap_variables_are_fitted_anew_to_other_data(bank):

@@ -99,6 +99,17 @@ def test_an_error_code_at_the_start_is_one_failure_also_as_a_resumes_first_resul
     assert np.flatnonzero(popas.open_bank(tmp_path / "run.h5").status != "ok").tolist() == [0, 5]
 
 
+@pytest.mark.parametrize(
+    "first", [{"r": -999.9}, {"r": np.zeros(2), "time": 0.5}, {"error": "no mesh", "code": 3}, -999.9]
+)
+def test_a_stand_in_for_the_first_residuals_gives_way_to_real_ones(first):
+    def simulate(p):
+        return first if p[0] == p[1] == 1 else {"r": decay(p) - DATA} if isinstance(first, dict) else decay(p) - DATA
+
+    result = solve(simulate, popas.SumOfSquares("r" if isinstance(first, dict) else None))
+    assert result.x == pytest.approx([2, 1.3], abs=1e-4) and result.history.status[0] == "failed"
+
+
 @pytest.mark.filterwarnings("ignore:The simulation has changed")
 @pytest.mark.parametrize("bad", [0.5, np.ones(11), {"error": 3}])
 def test_a_bank_whose_only_result_did_not_fit_serves_the_repaired_simulation(bad, tmp_path):
