@@ -1,5 +1,6 @@
 """Noticing that the simulation is not the one that made a bank's rows."""
 
+import contextlib
 import functools
 import importlib.metadata
 import json
@@ -8,9 +9,12 @@ from typing import Any
 
 from popas.command import Command
 from popas.problem import fingerprint
+from popas.problem.errors import PopasError
 from popas.workers.simulation import stable_name
 
 Record = dict[str, Any]
+# How the parts of a Command begin that are files which it only mentions. It may be writing these, as a shared log.
+MENTIONED = "the file "
 
 
 def describe(simulation: Any, *, banked: bool) -> Record:
@@ -31,7 +35,9 @@ def _fingerprint(simulation: Any) -> dict[str, str]:
     parts = simulation.fingerprint()
     return {
         "the kind of simulation": "program",
-        "the list of inputs": fingerprint.of_source(ascii(sorted(parts))),
+        "the list of inputs": fingerprint.of_source(
+            ascii(sorted(part for part in parts if not part.startswith(MENTIONED)))
+        ),
         **parts,
     }
 
@@ -47,9 +53,13 @@ def versions() -> dict[str, str]:
 
 def note_working_state(launch: Record, simulation: Any) -> None:
     """As a launch ends. A value that the simulation itself has changed, such as a count of calls, is no setting."""
-    if "fingerprint" in launch and not isinstance(simulation, Command):
+    if "fingerprint" not in launch:
+        return
+    with contextlib.suppress(PopasError, OSError):  # an input that has gone is for the next launch to report
         before, after = launch["fingerprint"], _fingerprint(simulation)
-        if moved := sorted(part for part in before.keys() | after.keys() if before.get(part) != after.get(part)):
+        own = MENTIONED if isinstance(simulation, Command) else ("the value of ", "the code of ")
+        parts = before.keys() | after.keys()
+        if moved := sorted(part for part in parts if part.startswith(own) and before.get(part) != after.get(part)):
             launch["volatile"] = moved
 
 

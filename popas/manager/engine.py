@@ -127,7 +127,7 @@ class Engine:
         fields = {"method": self.method.name, **changes.describe(simulation, banked=bank is not None), "seed": None}
         fields |= {"max_evals": None if max_evals is None else self._budget, "timeout": timeout and float(timeout)}
         fields |= {"aside": True} if getattr(self.method, "aside", False) else setup.declarations(problem)
-        self.recorder = self.ledger = recorder = Recorder(problem, bank, fields, on_change)
+        self.recorder = recorder = Recorder(problem, bank, fields, on_change)
         try:
             self._start(seed, timeout)
         except BaseException:

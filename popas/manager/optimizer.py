@@ -134,8 +134,3 @@ class Optimizer:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def __getattr__(self, name: str) -> Any:
-        if name[1:] in ("problem", "method", "context", "search", "ledger", "closed", "stop", "ask", "result"):
-            return getattr(self._engine, "result_for" if name == "_result" else name[1:])
-        raise AttributeError(name)

@@ -168,7 +168,7 @@ def build(
         undetermined=[],
         history=history,
     )
-    front = search.front() if problem.several and hasattr(search, "front") else None
+    front = search.front() if problem.several else None
     if front and len(front[0]):
         result.pareto = [
             Solution(history.point(row), y * problem.signs, int(row), 1, error)
@@ -231,7 +231,7 @@ def _judge(
 
 def _stands_for(context: Context, row: int, found: Found) -> bool:
     points, minimum = context.points, found.row
-    margin = max(SAME_F * abs(points.f[row]), RESOLUTIONS * (getattr(found, "resolution", 0.0) or 0.0))
+    margin = max(SAME_F * abs(points.f[row]), RESOLUTIONS * found.resolution)
     reach = SAME_RUN if points.run[row] == points.run[minimum] else BESIDE
     close = np.abs(points.z[row] - points.z[minimum]).max() <= reach
     return bool(close or abs(points.f[row] - points.f[minimum]) <= margin)

@@ -74,6 +74,8 @@ class Problem:
         self._read_partials(partials)
         #: The simulation's outputs, once the declarations have been bound to them.
         self.layout: Layout | None = None
+        #: Those outputs, then the formulas in use. Objectives and constraints refer to this.
+        self.derived_layout = Layout((), True)
         #: The outputs that objectives which are functions have been seen to read.
         self._seen: set[str] = set()
         #: Whether the objective's last error looked like a mistake in its code.
@@ -132,7 +134,7 @@ class Problem:
         """Check the declarations against the outputs that the simulation really has."""
         self.layout, wanted = None, None if self.has_function else self.named_outputs
         self._derived = self.formulas.bind(raw, self.variables, wanted) if self.formulas else None
-        layout = self._extended = replace(self._derived.layout, labels=raw.labels) if self._derived else raw
+        layout = self.derived_layout = replace(self._derived.layout, labels=raw.labels) if self._derived else raw
         self._selected = [_select(objective, layout) for objective in self.objectives]
         self._sides, self.constraint_rows, stated = bind(self.constraints, layout)
         self.tolerances = Tolerances(self._sides.limit, stated, self.domain.n)
@@ -162,8 +164,8 @@ class Problem:
     def _choose_modelled(self) -> None:
         """A Composite's models cover every output but the large ones that it has not read."""
         if outer := self.form.outer:
-            unread = set(self._extended.large) - self._seen if self._extended.named else set()
-            outer.layout, self._modelled = self._extended.only(self._extended.places.keys() - unread)
+            unread = set(self.derived_layout.large) - self._seen if self.derived_layout.named else set()
+            outer.layout, self._modelled = self.derived_layout.only(self.derived_layout.places.keys() - unread)
 
     @property
     def reads(self) -> set[str] | None:
@@ -248,13 +250,13 @@ class Problem:
             return True
         shown = np.zeros(len(outputs))
         shown[bad] = outputs[bad]
-        judged.errors[row] = self._extended.first_nonfinite(shown)
-        judged.lacking[row] = [self._extended.name_at(bad[0])]
+        judged.errors[row] = self.derived_layout.first_nonfinite(shown)
+        judged.lacking[row] = [self.derived_layout.name_at(bad[0])]
         return False
 
     def _call(self, objective: Any, x: Array, outputs: Array, row: int, judged: Assessment, whole: Any) -> float:
         """A function's value. It has none if it read an output that is not finite, whatever it made of that."""
-        layout, function = self._extended, objective.h if isinstance(objective, Composite) else objective
+        layout, function = self.derived_layout, objective.h if isinstance(objective, Composite) else objective
         given = Watched(layout.present(outputs)) if layout.named else layout.present(outputs)
         if not (whole or layout.named or self._finite(outputs, np.arange(layout.size), row, judged)):
             return math.nan

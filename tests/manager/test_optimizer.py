@@ -59,12 +59,12 @@ def test_the_record_is_safe_from_arrays_that_the_user_reuses():
 @given(st.integers(0, 10**6), st.sampled_from(["trust-region", "pattern", "nelder-mead", "aposmm", "mlsl", "spsa"]))
 def test_any_order_of_results_spends_the_budget_without_a_stall(seed, method):
     rng, out = np.random.default_rng(seed), []
-    optimizer = popas.Optimizer([0.9, -0.9], bounds=BOX, method=method, max_evals=40, seed=seed)
+    optimizer = popas.Optimizer([0.9, -0.9], bounds=BOX, method=method, max_evals=20, seed=seed)
     while out or not optimizer.done:
         out += optimizer.ask(int(rng.integers(0 if out else 1, 4)))
         trial = out.pop(rng.integers(len(out)))
         optimizer.tell(trial, None if rng.random() < 0.1 else sphere(trial.x))
-    assert len(optimizer.history) == 40 or optimizer.result().stop == "completed"
+    assert len(optimizer.history) == 20
 
 
 def test_maximize_keeps_its_sign_in_the_result_the_bank_and_the_target(tmp_path):
