@@ -91,6 +91,9 @@ class Measuring(Wrapper):
     def minima(self) -> list[Found]:
         return self.inner.minima()
 
+    def front(self) -> tuple[Array, Array, Array] | None:
+        return self.inner.front()
+
     def best(self) -> Found | None:
         return self.inner.best()
 

@@ -26,7 +26,7 @@ CONSTANT, JITTER = 10.0, 1e-9
 
 
 class GaussianProcess:
-    """Predicts a rising transform of the values, which serves to rank points."""
+    """After `fit` it predicts a rising transform of the values, which serves to rank points."""
 
     def __init__(self) -> None:
         self.weights = np.array(WEIGHTS)
@@ -35,13 +35,29 @@ class GaussianProcess:
 
     def fit(self, s: Array, f: Array, whiten: Array, scales: Array) -> None:
         """Fit values f at offsets s. Lengths are those of `s @ whiten`, and along the axes those of `s / scales`."""
-        count = len(f)
+        self._fit(s, *_transforms(f), whiten, scales)
+
+    def smooth(self, s: Array, f: Array, noise: float) -> tuple[Array, Array]:
+        """Estimates of the true values at the points, and their standard errors, if the noise is at most `noise`."""
+        middle, unit, n = f.mean(), f.std(), s.shape[1]
+        if not unit or not noise:
+            return f, np.zeros(len(f))
+        y, most = (f - middle) / unit, min(noise / unit, 1.0) ** 2
+        self._fit(s, y[:, None], np.zeros(1), np.eye(n), np.ones(n), most)
+        nugget = self._fitted[-1]
+        variance = nugget * np.maximum(1 - nugget * (self._root**2).sum(axis=0), 0)
+        return f - unit * nugget * self._alpha, unit * np.sqrt(variance)
+
+    def _fit(
+        self, s: Array, y: Array, log_slope: Array, whiten: Array, scales: Array, most_noise: float = math.inf
+    ) -> None:
+        """Each column of y is one transform of the values, and the likeliest is used."""
+        count = len(s)
         self._whiten, self._scales = whiten / _size(s @ whiten), scales * _size(s / scales)
         self._points = self._coordinates(s)
         kernels = np.array([*_kernels(self._points, self._points), np.eye(count)]).reshape(len(WEIGHTS), -1)
-        y, log_slope = _transforms(f)
         for _ in range(UPDATES):
-            self._fitted = weights = self.weights
+            self._fitted = weights = np.r_[self.weights[:-1], min(self.weights[-1], most_noise)]
             covariance = (weights @ kernels).reshape(count, count) + CONSTANT
             covariance.flat[:: count + 1] += JITTER * covariance.diagonal().mean()
             self._root = lapack.dtrtri(lapack.dpotrf(covariance, lower=1)[0], lower=1)[0]

@@ -10,25 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popas.methods.multiobjective import tuning
 from popas.methods.points import Points
 from popas.problem.arrays import Array
 from popas.problem.dominance import nondominated
-
-# Each scaled objective holds this much of their sum, so that no run pays more than 100 in one for 1 in another.
-TRADE_OFF = 0.01
-# Rays tried for each run; and how far outside the front those go that look for its edges.
-RAYS = 256
-OUTSIDE = 0.25
-# The share of its gap that stays open behind a run: it is tried again when the other gaps have shrunk to that.
-OPEN_IF_SURE, OPEN_IF_UNSURE = 0.1, 0.4
-# An objective's scale is at most this many times its typical variation, whatever the front's worst value is.
-WILD = 100.0
-# A front below this share of an objective's variation may be a mere end of the true one, in misleading scales.
-NARROW = 0.01
-# Older corners are forgotten, which keeps the saved state small.
-MAX_CORNERS = 500
-# The frame is renewed when this share of the front has changed.
-RENEWAL = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,9 +28,9 @@ class Frame:
         """`spread` is each objective's typical variation over the bank."""
         best = front.min(axis=0)
         middle = np.quantile(front - best, 0.5, axis=0, method="lower")
-        extent = np.minimum(np.ptp(front, axis=0), WILD * np.maximum(middle, spread))
+        extent = np.minimum(np.ptp(front, axis=0), tuning.WILD * np.maximum(middle, spread))
         scale = np.where(extent > 1e-9 * spread, extent, spread)
-        return cls(best, (np.eye(len(best)) + TRADE_OFF) / scale[:, None])
+        return cls(best, (np.eye(len(best)) + tuning.TRADE_OFF) / scale[:, None])
 
     def __call__(self, y: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -89,6 +74,11 @@ class Gaps:
         self._spread: Array
         self._seen = self._changes = 0
 
+    def forget(self) -> None:
+        """Have the next update take in all rows, whose objectives have been revised."""
+        self._front = self.rows = np.empty(0, int)
+        self._seen = 0
+
     def update(self) -> None:
         """Take in the new rows."""
         points = self._points
@@ -100,9 +90,9 @@ class Gaps:
             self._front = _insert(self._front, points.y[self._front], row, points.y[row])
             if self._front[-1] == row:
                 self._changes += 1
-                if self._changes < RENEWAL * len(self.rows):
+                if self._changes < tuning.RENEWAL * len(self.rows):
                     self.rows = _insert(self.rows, self.frame(points.y[self.rows]), row, self.frame(points.y[row]))
-        if self._changes >= RENEWAL * len(self.rows):
+        if self._changes >= tuning.RENEWAL * len(self.rows):
             self._reframe()
 
     def _reframe(self) -> None:
@@ -122,10 +112,10 @@ class Gaps:
         if not len(self.rows):
             return Aim(self.frame, np.zeros(len(self.frame.origin)), 1.0)
         y = self._points.y[self.rows]
-        if outwards and len(y) > 1 and (np.ptp(y, axis=0) < NARROW * self._spread).any() and rng.random() < 0.5:
+        if outwards and len(y) > 1 and (np.ptp(y, axis=0) < tuning.NARROW * self._spread).any() and rng.random() < 0.5:
             end = rng.integers(y.shape[1])
             frame = Frame.around(y[[y[:, end].argmin()]], self._spread)
-            return Aim(frame, OUTSIDE * (1 - 2 * np.eye(y.shape[1])[end]), 2 * OUTSIDE, tried=True)
+            return Aim(frame, tuning.OUTSIDE * (1 - 2 * np.eye(y.shape[1])[end]), 2 * tuning.OUTSIDE, tried=True)
         front = self._with([])
         corners = self.frame(np.reshape(self.corners, (-1, front.shape[1])))
         if len(corners):
@@ -150,9 +140,9 @@ class Gaps:
         """Note that a run got no further than `row`. A short run may be wrong, so a part of the gap stays open."""
         y = self._points.y[row]
         reached = min(float(aim.value(y)), aim.gap / 2)
-        corner = aim.at(reached - (OPEN_IF_SURE if sure else OPEN_IF_UNSURE) * aim.gap)
+        corner = aim.at(reached - (tuning.OPEN_IF_SURE if sure else tuning.OPEN_IF_UNSURE) * aim.gap)
         if (corner > y).any():
-            self.corners = [*self.corners[-MAX_CORNERS:], corner.tolist()]
+            self.corners = [*self.corners[-tuning.MAX_CORNERS :], corner.tolist()]
 
 
 def _insert(rows: Array, values: Array, row: int, value: Array) -> Array:
@@ -170,13 +160,13 @@ def _entry(points: Array, rays: Array) -> Array:
 
 
 def _inner_rays(front: Array, rng: np.random.Generator) -> Array:
-    a, b = front[rng.integers(len(front), size=(2, RAYS))]
-    return a + rng.random((RAYS, 1)) * (b - a)
+    a, b = front[rng.integers(len(front), size=(2, tuning.RAYS))]
+    return a + rng.random((tuning.RAYS, 1)) * (b - a)
 
 
 def _outer_rays(front: Array, rng: np.random.Generator) -> Array:
     """Beside the front's points, which reaches past its edges; and beyond the best of each objective."""
-    count, m = RAYS // 4, front.shape[1]
-    offsets = OUTSIDE * rng.random((count, 1)) * rng.standard_normal((count, m))
-    ends = front[front.argmin(axis=0)] - 2 * OUTSIDE * np.eye(m)
+    count, m = tuning.RAYS // 4, front.shape[1]
+    offsets = tuning.OUTSIDE * rng.random((count, 1)) * rng.standard_normal((count, m))
+    ends = front[front.argmin(axis=0)] - 2 * tuning.OUTSIDE * np.eye(m)
     return np.vstack([front[rng.integers(len(front), size=count)] + offsets, ends])

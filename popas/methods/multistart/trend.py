@@ -63,6 +63,11 @@ class TrendSearch:
     def width(self) -> float:
         return math.sqrt(self._covariance.trace() / len(self._mean))
 
+    @property
+    def roughness(self) -> float:
+        """The error of the latest model, as a share of the variation in its values."""
+        return self._model.error
+
     def propose(self, count: int) -> list[Request]:
         """Each request's tag is the width at which it was drawn."""
         requests: list[Request] = []

@@ -6,52 +6,41 @@ They need no path of descent, so they cross the breaks in a front and the ripple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from popas.methods.multiobjective import tuning
 from popas.methods.multiobjective.gaps import Gaps
 from popas.methods.multistart.distance import Space
 from popas.methods.protocol import Context
 from popas.problem.arrays import Array
 from popas.problem.constraints import excess
 
-# The rows in a fit, and the variations of each family: together a few milliseconds.
-FITTED = 200
-VARIATIONS = 64
-# A leap hopes for a value this many standard deviations below the model's: anything in this range.
-BOLDNESS = (0.7, 6.0)
-# A leap keeps to one family, lest the model's bias always pick the same. Those that reach furthest get most turns.
-LEAPS = ("along", "along", "redrawn", "redrawn", "jittered", "crossed")
-# The range of a jitter, as a share of each variable's scale.
-JITTER = (0.01, 0.3)
-# Keeps the system regular when points nearly coincide or leave a direction out.
-NUGGET = 1e-10
 
-
-class Scout:
+class Variations:
     def __init__(self, context: Context, gaps: Gaps) -> None:
         self._context, self._gaps, self._space = context, gaps, Space(context)
         self._box = context.domain.closed(context.start)
 
     def pick(self, taken: list[Array], expected: list[Array], *, leap: bool) -> tuple[Array, Array]:
-        """A point, and the objectives predicted there. Points `taken` and objectives `expected` are under way.
+        """A point, and the objectives predicted there. Points `taken` and objectives `expected` are under source.
 
         It is the one predicted furthest ahead of the front; for a `leap`, one that might be, away from known points.
         """
         context, gaps, embed = self._context, self._gaps, self._space.embed
         points, rng, m = context.points, context.rng, len(gaps.frame.origin)
         families = self._variations()
-        candidates = families[rng.choice(LEAPS)] if leap else np.vstack(list(families.values()))
+        candidates = families[rng.choice(tuning.LEAPS)] if leap else np.vstack(list(families.values()))
         rows = self._rows()
         working = points.f[rows] < np.inf
         s, known = embed(candidates), embed(np.vstack([points.z[rows], *taken]))
         values = np.hstack([gaps.frame(points.y[rows[working]]), points.c[rows[working]]])
         predicted, deviation = _krige(known[: len(rows)][working], _tame(values), s)
-        hoped = predicted - deviation * _log_uniform(rng, BOLDNESS) if leap else predicted
+        hoped = predicted - deviation * _log_uniform(rng, tuning.BOLDNESS) if leap else predicted
         distances = cdist(s, known)
         apart = distances.min(axis=1)
         crowded = apart < max(np.quantile(apart, rng.random() / 2) if leap else 0.0, 1e-9)
         doomed = ~working[distances[:, : len(rows)].argmin(axis=1)]
         violation = excess(predicted[:, m:], context.form.equality) / (np.abs(values[:, m:]).mean(axis=0) + 1e-300)
         order = np.lexsort((-gaps.advance(hoped[:, :m], expected), violation.sum(axis=1), crowded | doomed))
-        best = next((i for i in order[:VARIATIONS] if context.domain.contains(candidates[i])), order[0])
+        best = next((i for i in order[: tuning.VARIATIONS] if context.domain.contains(candidates[i])), order[0])
         z = context.domain.project(candidates[best], points.z[gaps.rows[0]])
         assert z is not None
         return z, gaps.frame.undo(predicted[best, :m])
@@ -59,14 +48,14 @@ class Scout:
     def _rows(self) -> Array:
         """A third from the front, a third of the latest, and the rest from anywhere."""
         points, rng = self._context.points, self._context.rng
-        front = rng.permutation(self._gaps.rows)[: FITTED // 3]
-        latest = np.arange(max(0, len(points) - FITTED // 3), len(points))
-        others = rng.choice(len(points), min(len(points), FITTED), replace=False)
-        rows = np.array(list(dict.fromkeys(np.r_[front, latest, others].tolist()))[:FITTED])
+        front = rng.permutation(self._gaps.rows)[: tuning.FITTED // 3]
+        latest = np.arange(max(0, len(points) - tuning.FITTED // 3), len(points))
+        others = rng.choice(len(points), min(len(points), tuning.FITTED), replace=False)
+        rows = np.array(list(dict.fromkeys(np.r_[front, latest, others].tolist()))[: tuning.FITTED])
         return rows[points.visible[rows]]
 
     def _variations(self) -> dict[str, Array]:
-        context, gaps, count = self._context, self._gaps, VARIATIONS
+        context, gaps, count = self._context, self._gaps, tuning.VARIATIONS
         rng, domain, n = context.rng, context.domain, context.domain.n
         front, u = context.points.z[gaps.rows], gaps.frame(context.points.y[gaps.rows])
         chosen = rng.integers(len(front), size=count)
@@ -78,7 +67,7 @@ class Scout:
         moves = {
             "between": rng.choice([0.5, 0.5, -0.5, -1.0], size=(count, 1)) * (neighbour - a),
             "along": rng.uniform(-1.5, 1, (count, 1)) * (b - a),
-            "jittered": more * _log_uniform(rng, JITTER, (count, 1)) * rng.standard_normal((count, n)),
+            "jittered": more * _log_uniform(rng, tuning.JITTER, (count, 1)) * rng.standard_normal((count, n)),
         }
         return {name: domain.snap(a + move * ~domain.categorical) for name, move in moves.items()} | {
             "redrawn": np.where(few, self._box.from_unit(rng.random((count, n))), a),
@@ -107,7 +96,7 @@ def _krige(centers: Array, values: Array, s: Array) -> tuple[Array, Array]:
     top, at = basis(centers), basis(s)
     tail = top.shape[1] - count
     system = np.vstack([top, np.pad(top[:, count:].T, ((0, 0), (0, tail)))])
-    inverse = np.linalg.inv(system + np.diag(np.repeat([NUGGET, -NUGGET], [count, tail])))
+    inverse = np.linalg.inv(system + np.diag(np.repeat([tuning.NUGGET, -tuning.NUGGET], [count, tail])))
     weights = inverse[:, :count] @ values
     roughness = np.abs((weights[:count] * values).sum(axis=0)) / max(count - tail, 1)
     return at @ weights, np.sqrt(np.abs(((at @ inverse) * at).sum(axis=1))[:, None] * roughness)

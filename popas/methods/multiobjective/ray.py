@@ -4,20 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from popas.methods.multiobjective import tuning
 from popas.methods.multiobjective.gaps import Aim
 from popas.methods.points import Points
 from popas.methods.protocol import Context, Request
 from popas.methods.run import LocalMethod
 from popas.problem.form import Values
-
-# The run sees at least this many of the bank's rows around its centre, which is more than a model takes.
-NEAREST = 200
-# As shares of the gap: a decrease that counts as progress, and one that fills the gap.
-PROGRESS, FILLED = 0.1, 0.25
-# It is cut short after this many steps without progress, or n + 3 evaluations; a restart gets twice as many.
-POOR_STEPS = 2
-# It has nothing to offer once its radius has shrunk to SHRUNK, or its step to TINY of its radius and its gap.
-SHRUNK, TINY = 0.1, 0.02
 
 
 def scalarised(context: Context) -> Context:
@@ -25,13 +17,13 @@ def scalarised(context: Context) -> Context:
     return replace(context, form=replace(context.form, kind="max"))
 
 
-class Descent:
+class RayRun:
     """The run has its own small `Points`, in which the objective is the largest of the aim's components."""
 
     def __init__(
-        self, local: LocalMethod, context: Context, way: str, aim: Aim, start: int, radius: float, number: int
+        self, local: LocalMethod, context: Context, source: str, aim: Aim, start: int, radius: float, number: int
     ) -> None:
-        self.way, self.aim = way, aim
+        self.source, self.aim = source, aim
         #: The best of its rows, in the bank's numbering.
         self.best = start
         #: If it ended without filling its gap, and a smaller radius might: that radius.
@@ -60,7 +52,7 @@ class Descent:
 
     def _look_around(self, center: int) -> None:
         z = self._view.z[center]
-        self._copy(sorted(self._bank.nearest(z, max(NEAREST, 8 * len(z))).tolist()))
+        self._copy(sorted(self._bank.nearest(z, max(tuning.NEAREST, 8 * len(z))).tolist()))
 
     def propose(self, count: int) -> list[Request]:
         if self._stopped or self._out:
@@ -70,7 +62,7 @@ class Descent:
         requests = [] if run.end else run.propose(count)
         if requests and view.violation[run.center] == 0:
             step = np.abs(requests[0].z - view.z[run.center]).max()
-            if step < TINY * min(run.radius, self.aim.gap) or run.radius < SHRUNK * self._marked_radius:
+            if step < tuning.TINY * min(run.radius, self.aim.gap) or run.radius < tuning.SHRUNK * self._marked_radius:
                 requests = []
         self._out, self._stopped = len(requests), not requests
         if not requests and run.context.form.constrained:  # a long step along a curved constraint may seem impossible
@@ -86,16 +78,18 @@ class Descent:
         violation, value = view.rank(self._places[self.best])
         # A step onto a curved constraint lands just outside, and the next ones bring it back.
         returning = run.center == place and view.violation[place] > 0
-        if violation < (1 - PROGRESS) * self._mark[0] or (violation == 0 and value < self._mark[1] - PROGRESS * gap):
+        if violation < (1 - tuning.PROGRESS) * self._mark[0] or (
+            violation == 0 and value < self._mark[1] - tuning.PROGRESS * gap
+        ):
             self._mark, self._marked_radius = (violation, value), run.radius
             self._poor_steps = self._poor_rows = 0
         else:
             self._poor_rows += 1
             self._poor_steps += request.origin == "step" and not returning
-        restart = self.way == "restart"
-        filled = not restart and violation == 0 and value < (0.5 - FILLED) * gap
+        restart = self.source == "restart"
+        filled = not restart and violation == 0 and value < (0.5 - tuning.FILLED) * gap
         breaking_through = value < -gap / 2 and not self._poor_steps
         patience = 2 if restart or returning else 1
-        poor = self._poor_steps >= patience * POOR_STEPS or self._poor_rows >= patience * (len(request.z) + 3)
+        poor = self._poor_steps >= patience * tuning.POOR_STEPS or self._poor_rows >= patience * (len(request.z) + 3)
         self._stopped = poor or (filled and not breaking_through)
         self.retry_radius = run.radius / 2 if poor and not filled else 0.0
