@@ -26,9 +26,23 @@ def is_generator(candidate: Any) -> bool:
 
 @dataclass(frozen=True)
 class External(Method):
-    """A gest-api generator chooses the points. With `batch`, it gives that many at a time and hears of them together.
+    """Let another library's gest-api generator choose the points. It holds the search's state, so it serves one run.
 
-    The generator is the state of the search, so it serves one run.
+    Args:
+        generator: An object with `suggest` and `ingest`. If it has a `vocs`, its names must be the problem's.
+        batch: Ask it for this many points at a time, and tell it of them together.
+
+    Example:
+        >>> import popas
+        >>> class Counter:
+        ...     last = 0
+        ...     def suggest(self, count):
+        ...         self.last += 1
+        ...         return [{"a": self.last}]
+        ...     def ingest(self, results):
+        ...         pass
+        >>> popas.minimize(lambda x: -x["a"], bounds={"a": (0, 9)}, method=popas.External(Counter()), max_evals=3).fun
+        -3.0
     """
 
     name: ClassVar[str] = "external"

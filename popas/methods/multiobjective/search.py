@@ -1,4 +1,8 @@
-"""The method for several objectives."""
+"""The method for several objectives.
+
+Its runs solve the subproblem of Pascoletti and Serafini, "Scalarizing vector optimization problems" (1984), but only for a
+few steps each, and along the ray where the front is least known instead of along a fixed grid of rays.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -26,7 +30,21 @@ from popas.problem.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Pareto(Method):
-    """Short runs of a `local` method aim at the front's widest gaps, and a model of the bank looks beyond them."""
+    """Find the Pareto front of several objectives. It is the default when `objective` is a list.
+
+    Short local runs aim at the front's widest gaps, and models of all evaluations look beyond them.
+
+    Args:
+        local: The settings of the runs' method. By default the trust region, or the mixed search for discrete variables.
+
+    Example:
+        >>> import popas
+        >>> def simulate(x):
+        ...     return {"a": x[0] ** 2, "b": (x[0] - 1) ** 2}
+        >>> result = popas.minimize(simulate, bounds=[(-2, 2)], objective=["a", "b"], max_evals=30, seed=0)
+        >>> len(result.pareto) > 10
+        True
+    """
 
     name: ClassVar[str] = "pareto"
     supports: ClassVar[frozenset[str]] = FEATURES - {"partials"}
@@ -93,11 +111,11 @@ class FrontSearch(Search):
             self._trending.earn(len(requests))
         return requests
 
-    def _follow_trend(self) -> list[Request]:
+    def _follow_trend(self, results: int) -> list[Request]:
         context = self._context
-        if self._trend is None and not context.domain.categorical.any():
-            if np.count_nonzero(context.points.violation < np.inf) >= tuning.TREND_AFTER * (context.domain.n + 1):
-                self._trend = SummedTrend(context, self._trend_state)
+        enough = results >= tuning.TREND_AFTER * (context.domain.n + 1)
+        if self._trend is None and enough and not context.domain.categorical.any():
+            self._trend = SummedTrend(context, self._trend_state)
         requests = self._trend.propose() if self._trend and self._trending.due else []
         self._trending.pay(len(requests))
         return requests
@@ -112,7 +130,7 @@ class FrontSearch(Search):
         if spare < tuning.FIRST_SAMPLE * (n + 1) or self._repeats > tuning.MAX_REPEATS:
             return self.filler(1)
         lone_points = not self._context.form.equality.any()  # a lone point never meets a simulated equality
-        if lone_points and (requests := self._follow_trend()):
+        if lone_points and (requests := self._follow_trend(int(spare))):
             return requests
         source = self._shares.due(lone_points=lone_points) if len(self._gaps.rows) else "restart"
         if source in ("scout", "leap"):

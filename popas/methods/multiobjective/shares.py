@@ -9,7 +9,7 @@ class SourceShares:
         self._gains = dict.fromkeys(("gap", "edge", "scout", "leap"), tuning.MAX_ADVANCE**2)
 
     def due(self, *, lone_points: bool) -> str:
-        """The source that is furthest behind its share. Without `lone_points`, runs into gaps take over the variations' shares."""
+        """The source furthest behind its share. Without `lone_points`, runs into gaps take the variations' shares."""
         if not lone_points:
             self._owed.update(gap=self._owed["gap"] + self._owed["scout"] + self._owed["leap"], scout=0.0, leap=0.0)
         return max(self._owed, key=self._owed.__getitem__)

@@ -52,7 +52,8 @@ class Estimates:
         pending = set((self._settled + np.flatnonzero(bank.f[self._settled :] < np.inf)).tolist())
         self._settled = len(bank)
         while pending:
-            pending -= {row := max(pending), *self._estimate_around(row).tolist()}
+            row = max(pending)
+            pending -= {row, *self._estimate_around(row).tolist()}
 
     def _levels(self) -> Array:
         """The most noise that each objective may have. The fits find how much of that it has."""

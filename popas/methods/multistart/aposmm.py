@@ -1,4 +1,10 @@
-"""APOSMM: sampling and many local runs at once, none of which waits for another."""
+"""APOSMM: sampling and many local runs at once, none of which waits for another.
+
+After Larson and Wild, "Asynchronously parallel optimization solver for finding multiple minima" (2018), whose start rule
+and merging of runs it keeps. It departs from the paper in that the critical radius is measured in the domain and is
+smaller than the proofs need; runs are ranked by their promise; and many samples are not uniform, but follow the
+objective's trend or lie around the best points.
+"""
 
 import math
 from collections import deque
@@ -24,7 +30,29 @@ from popas.problem.errors import InputError, check_count, check_positive
 
 @dataclass(frozen=True, kw_only=True)
 class APOSMM(MultistartMethod):
-    """Find the distinct local minima in a box, the best ones first. See docs/global.md for the options."""
+    """Find the distinct local minima in a box, the best ones first. It is the default when there is no `x0`.
+
+    Distances are shares of the box: each variable's range has length 1, in its logarithm if it is log-scaled.
+
+    Args:
+        local: The local solver, by name or as settings. By default it follows the problem's structure.
+        design: How the box is sampled: "sobol", "latin" or "uniform".
+        max_minima: Stop after this many distinct minima. They are the first found, which need not be the best.
+        starts: Your own points. Each is evaluated first and starts a run, as `x0` does.
+        initial_samples: Samples from `design` before anything else. By default the search begins at `x0` or the
+            middle of the box, and runs start after three points a variable.
+        radius_factor: Multiplies the critical radius. Below 1, more runs start and close minima are told apart sooner.
+        bound_distance: No run starts this near a bound of a continuous variable. Runs may still end there.
+        minimum_distance: No run starts this near a known minimum.
+        max_active_runs: The most runs that may be unfinished at once. Spare workers sample.
+
+    Example:
+        >>> import popas
+        >>> method = popas.APOSMM(max_minima=2)
+        >>> result = popas.minimize(lambda x: (x[0] ** 2 - 1) ** 2, bounds=[(-2, 3)], method=method, max_evals=300, seed=0)
+        >>> sorted(round(float(minimum.x[0]), 3) for minimum in result.minima)
+        [-1.0, 1.0]
+    """
 
     name: ClassVar[str] = "aposmm"
 

@@ -1,4 +1,8 @@
-"""Multi-level single linkage: a batch of samples, then local runs to their end, in turn."""
+"""Multi-level single linkage: a batch of samples, then local runs to their end, in turn.
+
+After Rinnooy Kan and Timmer, "Stochastic global optimization methods, part II: multi level methods" (1987). Unlike
+theirs, it discards no share of the worst samples, has no Bayesian stopping rule, and its runs share their evaluations.
+"""
 
 from collections import deque
 from dataclasses import dataclass
@@ -21,7 +25,23 @@ LARGEST_RADIUS = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class MLSL(MultistartMethod):
-    """Rinnooy Kan and Timmer's batch method. With `mipe`, the points of local runs rule out starts as samples do."""
+    """Multi-level single linkage, the classic batch multistart method. It suits up to about 8 continuous variables.
+
+    Args:
+        local: The local solver, by name or as settings. By default it follows the problem's structure.
+        design: How the box is sampled: "sobol", "latin" or "uniform".
+        max_minima: Stop after this many distinct minima.
+        batch: Samples in each batch; by default 10 a variable.
+        sigma: σ in the critical radius. With a smaller one, more runs start.
+        mipe: Whether better points of earlier local runs rule out a start, as better samples do.
+
+    Example:
+        >>> import popas
+        >>> method = popas.MLSL(max_minima=1)
+        >>> result = popas.minimize(lambda x: (x[0] - 1) ** 2, bounds=[(-2, 3)], method=method, max_evals=200, seed=0)
+        >>> round(float(result.x[0]), 3)
+        1.0
+    """
 
     name: ClassVar[str] = "mlsl"
     supports: ClassVar[frozenset[str]] = MultistartMethod.supports - {"discrete variables"}

@@ -12,7 +12,18 @@ from popas.problem.errors import InputError, check_choice, check_count
 
 @dataclass(frozen=True, kw_only=True)
 class Sample(Method):
-    """Evaluate a space-filling `design` ("sobol", "latin" or "uniform") until the budget is spent, or the given `points`."""
+    """Only evaluate: a space-filling design until the budget is spent, or your own points.
+
+    Args:
+        design: "sobol", "uniform", or "latin" for one Latin hypercube of `max_evals` points.
+        points: Evaluate exactly these, each once, in place of a design.
+
+    Example:
+        >>> import popas
+        >>> method = popas.Sample(points=[(0, 1), (2, 2)])
+        >>> popas.minimize(sum, bounds=[(0, 2), (0, 2)], method=method).history.f.tolist()
+        [1.0, 4.0]
+    """
 
     name: ClassVar[str] = "sample"
     supports: ClassVar[frozenset[str]] = FEATURES - {"noise"}

@@ -24,8 +24,8 @@ TREND = "trend"
 
 
 @dataclass
-class Progress:
-    """Of one descent, from a wide distribution to a narrow one."""
+class TrendDescent:
+    """The way from a wide distribution to a narrow one."""
 
     #: How many times slower it is than the first, and how many points each fit gives.
     slowness: int = 1
@@ -49,14 +49,14 @@ class TrendSearch:
         self._directions = list(np.linalg.qr(context.rng.standard_normal((n, n)))[0])
         self._stock = deque([] if context.has_x0 or points.spent else [context.start])
         self._out = self._fits = 0
-        self._begin(context.start, Progress())
+        self._begin(context.start, TrendDescent())
         if state:
-            self._begin(np.array(state["mean"]), Progress(**state["progress"]))
+            self._begin(np.array(state["mean"]), TrendDescent(**state["descent"]))
             self._covariance, self.worth = np.array(state["covariance"]), state["worth"]
 
-    def _begin(self, mean: Array, progress: Progress) -> None:
+    def _begin(self, mean: Array, descent: TrendDescent) -> None:
         self._mean, self._covariance = mean, tuning.WIDTH**2 * np.eye(len(mean))
-        self._progress, self._learnt = progress, progress.results
+        self._descent, self._learnt = descent, descent.results
         self._model, self._smooth = GaussianProcess(), False
 
     @property
@@ -81,11 +81,11 @@ class TrendSearch:
         return requests
 
     def observe(self, row: int) -> None:
-        progress, leads = self._progress, bool(row == self._context.points.best)
+        descent, leads = self._descent, bool(row == self._context.points.best)
         self._out -= 1
-        progress.results += 1
-        progress.led |= leads
-        progress.stale = 0 if leads or self.width > tuning.NARROW else progress.stale + 1
+        descent.results += 1
+        descent.led |= leads
+        descent.stale = 0 if leads or self.width > tuning.NARROW else descent.stale + 1
 
     def _inside(self, z: Array) -> Array:
         inside = self._context.domain.project(z, self._context.start)
@@ -98,15 +98,15 @@ class TrendSearch:
         if self._directions and points.spent <= n:  # orthogonal steps, each from the best point so far, show the slope
             base = context.start if points.best is None else points.z[points.best]
             return [base + tuning.WIDTH * self._directions.pop()]
-        if points.best is None or self._out > 2 * self._progress.slowness * (n + 1):
+        if points.best is None or self._out > 2 * self._descent.slowness * (n + 1):
             return []
-        stale = self._progress.stale > tuning.STALE * (n + 1) * self._progress.slowness
+        stale = self._descent.stale > tuning.STALE * (n + 1) * self._descent.slowness
         if self._smooth or stale or self.width < tuning.LEAST_WIDTH:
             self._restart(points.z[points.best])
-        return self._iterate(max(count, self._progress.slowness))
+        return self._iterate(max(count, self._descent.slowness))
 
     def _restart(self, best: Array) -> None:
-        context, last = self._context, self._progress
+        context, last = self._context, self._descent
         if self._smooth and self.width > tuning.NARROW:
             self.worth *= tuning.SMOOTH_CUT
         else:
@@ -114,7 +114,7 @@ class TrendSearch:
         left = (context.max_evals or math.inf) - context.points.spent
         affordable = left / (tuning.PLANNED_FOLDINGS * tuning.FOLDING * (context.domain.n + 1))
         slowness = max(round(min(tuning.SLOWING * last.slowness, tuning.SLOWEST, affordable)), 1)
-        self._begin((best + context.start) / 2, Progress(slowness, len(context.points)))
+        self._begin((best + context.start) / 2, TrendDescent(slowness, len(context.points)))
 
     def _iterate(self, count: int) -> list[Array]:
         """Fit the model, rank candidates by it, move the distribution towards the best, and give some of those."""
@@ -148,15 +148,15 @@ class TrendSearch:
         return [mean + each for each in chosen]
 
     def _learn(self, selected: Array) -> None:
-        progress, domain = self._progress, self._context.domain
-        period = (domain.n + 1) * progress.slowness
-        rate = min(tuning.RATE * (progress.results - self._learnt) / period, 1 / tuning.MEAN_RATE)
-        self._learnt = progress.results
+        descent, domain = self._descent, self._context.domain
+        period = (domain.n + 1) * descent.slowness
+        rate = min(tuning.RATE * (descent.results - self._learnt) / period, 1 / tuning.MEAN_RATE)
+        self._learnt = descent.results
         self._mean = self._mean + tuning.MEAN_RATE * rate * selected.mean(axis=0)
         if domain.known is not None:
             self._mean = self._inside(self._mean)
         self._covariance = (1 - rate) * self._covariance + rate * selected.T @ selected / len(selected)
-        widest = 1.2 * tuning.WIDTH * math.exp(-progress.results / (tuning.FOLDING * period))
+        widest = 1.2 * tuning.WIDTH * math.exp(-descent.results / (tuning.FOLDING * period))
         self._covariance *= min(1.0, widest / self.width) ** 2
 
     def _minimise(self, s: Array, root: Array, whiten: Array) -> Array:
@@ -176,18 +176,18 @@ class TrendSearch:
 
     def _data(self, whiten: Array) -> tuple[Array, Array]:
         """The offsets from the mean of the points to fit, and their values."""
-        points, progress, n = self._context.points, self._progress, self._context.domain.n
+        points, descent, n = self._context.points, self._descent, self._context.domain.n
         rows = np.union1d(self._rows, np.arange(max(len(points) - tuning.RECENT, 0), len(points)))
         rows = rows[points.visible[rows] & ((points.violation[rows] < np.inf) | (points.f[rows] == np.inf))]
-        if progress.first_row:
-            rows = rows[(rows >= progress.first_row) & (points.run[rows] < 0)]
+        if descent.first_row:
+            rows = rows[(rows >= descent.first_row) & (points.run[rows] < 0)]
         if not (points.violation[rows] < np.inf).any():
             return np.empty((0, n)), np.empty(0)
         rows = rows[np.lexsort((points.f[rows], points.violation[rows]))]
         u = (points.z[rows] - self._mean) @ whiten
         cells = np.rint((u - u[0]) / tuning.CELL) @ np.cos(np.arange(n))  # a number for each cell
         best_in_cell = np.unique(cells, return_index=True)[1]
-        most = min(int(tuning.FITTED * (n + 1) * progress.slowness**0.3), max(tuning.MOST_FITTED, 2 * n))
+        most = min(int(tuning.FITTED * (n + 1) * descent.slowness**0.3), max(tuning.MOST_FITTED, 2 * n))
         kept = np.sort(best_in_cell[np.argsort((u[best_in_cell] ** 2).sum(axis=1))[:most]])
         self._rows = rows = rows[kept]
         values = without_penalties(_merit(points.f[rows], points.violation[rows]))
@@ -199,7 +199,7 @@ class TrendSearch:
 
     def state(self) -> dict[str, Any]:
         arrays = {"mean": self._mean.tolist(), "covariance": self._covariance.tolist()}
-        return {**arrays, "progress": asdict(self._progress), "worth": self.worth}
+        return {**arrays, "descent": asdict(self._descent), "worth": self.worth}
 
 
 def _merit(f: Array, violation: Array) -> Array:

@@ -124,6 +124,32 @@ def test_a_failing_region_and_a_wild_value_in_one_objective():
     assert history.hypervolume([1.1, 1.1]) > 0.39 and (history.status == "failed").sum() < 40
 
 
+@pytest.mark.parametrize(("noise", "workers"), [(0.05, 1), ("auto", 4)])
+def test_under_noise_the_front_holds_estimates_and_not_the_luckiest_draws(noise, workers):
+    rng = np.random.default_rng(0)
+    result = search(lambda x: concave(x) + 0.05 * rng.standard_normal(2), 150, workers, noise=noise)
+    true = np.array([concave(point.x) for point in result.pareto])
+    errors = np.array([point.uncertainty for point in result.pareto])
+    assert hypervolume(true, np.full(2, 1.1)) > 0.38 and abs(np.mean(front(result) - true)) < 0.02
+    assert 0.3 < np.sqrt(np.mean(((front(result) - true) / errors) ** 2)) < 3
+    assert sorted(point.row for point in result.pareto) == sorted(result.history.pareto)
+
+
+def test_the_local_fronts_of_a_rugged_problem_are_passed():
+    def rugged(x):
+        u = 12 * (x[1:] - [0.23, 0.71])
+        return np.array([x[0], 1 - x[0]]) + np.sum(u * u + 3 - 3 * np.cos(2 * np.pi * u))
+
+    assert front(search(rugged, 250)).sum(axis=1).min() < 1.5  # the next front lies at 3
+
+
+@pytest.mark.parametrize("objectives", [2, 3, 4])
+def test_hypervolume_agrees_with_moocore(objectives):
+    moocore = pytest.importorskip("moocore")
+    f, reference = np.random.default_rng(0).random((60, objectives)), np.full(objectives, 0.9)
+    assert hypervolume(f, reference) == pytest.approx(moocore.hypervolume(f, ref=reference))
+
+
 def test_mixed_variables():
     bounds = {"t": (0, 1), "k": popas.Integer(0, 9), "c": popas.Categorical(["a", "b", "c"])}
 
@@ -176,7 +202,6 @@ def test_a_seed_repeats_and_a_copy_goes_on_alike():
     [
         ({"objective": "f", "method": "pareto"}, "two or more"),
         ({"bounds": [(0, None)]}, "x0"),
-        ({"noise": 0.1}, "noise="),
         ({"method": "trust-region"}, "several objectives"),
     ],
 )

@@ -193,6 +193,39 @@ def test_max_active_runs_caps_the_runs_but_leaves_no_worker_idle():
     assert most == 2
 
 
+@pytest.mark.parametrize(("runs", "workers"), [(1, 8), (2, 32)])
+def test_few_active_runs_among_many_workers_find_every_minimum(runs, workers):
+    method = popas.APOSMM(max_active_runs=runs, max_minima=6)
+    assert_minima(search(camel, CAMEL_BOUNDS, 2500, workers, method=method), CAMEL_MINIMA)
+
+
+@pytest.mark.parametrize("method", [popas.APOSMM(max_active_runs=1, max_minima=2), popas.MLSL(max_minima=2)])
+def test_a_run_that_waits_for_a_measurement_of_the_noise_goes_on(method):
+    rng, out = np.random.default_rng(0), []
+    optimizer = popas.Optimizer(bounds=WELLS, method=method, noise="auto", max_evals=2500, seed=0)
+    while not optimizer.done:
+        out += optimizer.ask(8 - len(out))
+        optimizer.tell(trial := out.pop(0), wells(trial.x) + 1e-5 * rng.normal())
+    assert_minima(optimizer.result(), [(-1.012273, 0), (0.987257, 0)], 0.01)
+
+
+@pytest.mark.parametrize("method", ["aposmm", "mlsl"])
+def test_a_point_below_every_minimum_is_no_success(method):
+    optimizer = popas.Optimizer(bounds=WELLS, method=method, seed=0, max_evals=1000)
+    while not optimizer.result().success:
+        for trial in optimizer.ask(4):
+            optimizer.tell(trial, wells(trial.x))
+    optimizer.add([1.5, 1.5], -7.0)
+    result = optimizer.result()
+    assert result.fun == -7 and result.minima and not result.success
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_max_minima_sees_the_run_with_the_best_point_to_its_end(seed):
+    result = search(camel, CAMEL_BOUNDS, 1000, 1, seed, method=popas.APOSMM(max_minima=1))
+    assert result.success and result.fun == pytest.approx(result.minima[0].fun, abs=1e-9)
+
+
 @pytest.mark.parametrize("option", [{"radius_factor": 4}, {"bound_distance": 0.4}, {"minimum_distance": 0.4}])
 def test_the_distance_options_start_fewer_runs(option):
     plain, strict = (search(camel, CAMEL_BOUNDS, 300, method=popas.APOSMM(**each)) for each in ({}, option))
