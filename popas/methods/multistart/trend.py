@@ -139,6 +139,11 @@ class TrendSearch:
             if count == 1
             else list(ranked[: min(count, tuning.SELECTED)])
         )
+        if tuning.LOCAL and count == 1:
+            near = context.domain.snap(mean + s[np.argmin(values)] + half * tuning.LOCAL ** rng.random((len(half), 1))) - mean
+            p, d = model.predict(near)
+            if (p - d).min() < (predicted - deviation).min():
+                chosen = [near[np.argmin(p - d)]]
         self._fits += 1
         if self._fits % tuning.GREEDY == 0:
             least = self._minimise(np.vstack([ranked[: tuning.SELECTED], s[np.argmin(values)]]), root, whiten)

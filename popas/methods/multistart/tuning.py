@@ -86,7 +86,8 @@ SMOOTH = 0.02
 # for each of n + 1 then leaves the rest to a local run.
 NARROW, STALE = 0.04, 5
 # After one fit in this many, the model's minimum is evaluated; after the others, a point that might be lower.
-GREEDY = 2
+GREEDY = 3
+LOCAL=.2
 # That minimum is sought within this many times the typical distance from the mean, in ROUNDS rounds of TRIES.
 REACH, ROUNDS, TRIES = 2.1, 4, 48
 # A trend point is judged at this many widths' share of the critical radius, since its neighbours are closer.
