@@ -25,6 +25,7 @@ PROBLEMS = {
     "dtlz2": ({"n_var": 6, "n_obj": 3}, [0, 0, 0], [1, 1, 1]),
     "zdt2": ({"n_var": 6}, [0, 0], [1, 1]),
     "zdt4": ({"n_var": 6}, [0, 0], [1, 1]),
+    "zdt4-shifted": ({"n_var": 6}, [0, 0], [1, 1]),
     "zdt6": ({"n_var": 6}, [0.2808, 0], [1, 0.9212]),
     "dtlz5": ({"n_var": 6, "n_obj": 3}, [0, 0, 0], [0.7071, 0.7071, 1]),
     "dtlz7": ({"n_var": 6, "n_obj": 3}, [0, 0, 2.614], [0.8594, 0.8594, 6]),
@@ -39,6 +40,15 @@ PROBLEMS = {
 }
 
 
+def make(name):
+    """ZDT4's front lies in the middle of its box. Shifted, the box is as wide, and the middle is no help."""
+    problem = get_problem(name.removesuffix("-shifted"), **PROBLEMS[name][0])
+    if name.endswith("-shifted"):
+        shift = np.array([0, 2.3, -1.2, 3.1, -2.8, 0.7])
+        problem.xl, problem.xu = problem.xl + shift, problem.xu + shift
+    return problem
+
+
 def volume(name, f, feasible):
     _, best, worst = PROBLEMS[name]
     scaled = (f[feasible] - best) / np.subtract(worst, best)
@@ -47,7 +57,7 @@ def volume(name, f, feasible):
 
 def run_peer(name, seed):
     """The hypervolume of everything NSGA-II evaluated, which is at least that of its last population."""
-    problem, seen = get_problem(name, **PROBLEMS[name][0]), []
+    problem, seen = make(name), []
     problem.callback = lambda x, out: seen.append((out["F"], out.get("G")))
     minimize(problem, NSGA2(), ("n_eval", PEER_BUDGET), seed=seed, copy_algorithm=False)
     f = np.vstack([f for f, _ in seen])
@@ -57,7 +67,7 @@ def run_peer(name, seed):
 
 def run_popas(name, seed, workers, method=None):
     """The history, on a simulated clock with lognormal durations."""
-    problem = get_problem(name, **PROBLEMS[name][0])
+    problem = make(name)
     objectives = [f"f{i}" for i in range(problem.n_obj)]
     optimizer = popas.Optimizer(
         bounds=list(zip(problem.xl, problem.xu, strict=True)),

@@ -134,16 +134,12 @@ class TrendSearch:
         candidates = context.domain.snap(mean + np.vstack([half, -half])) - mean
         predicted, deviation = model.predict(candidates)
         ranked = candidates[np.argsort(predicted + tuning.RANK_NOISE * deviation * rng.standard_normal(len(deviation)))]
-        chosen = (
-            [candidates[np.argmin(predicted - deviation)]]
-            if count == 1
-            else list(ranked[: min(count, tuning.SELECTED)])
-        )
-        if tuning.LOCAL and count == 1:
-            near = context.domain.snap(mean + s[np.argmin(values)] + half * tuning.LOCAL ** rng.random((len(half), 1))) - mean
-            p, d = model.predict(near)
-            if (p - d).min() < (predicted - deviation).min():
-                chosen = [near[np.argmin(p - d)]]
+        chosen = list(ranked[: min(count, tuning.SELECTED)])
+        if count == 1:  # the lowest confidence bound, here or close around the best point
+            close = s[np.argmin(values)] + half * tuning.CLOSE ** rng.random((len(half), 1))
+            close = context.domain.snap(mean + close) - mean
+            bounds = np.r_[predicted - deviation, np.subtract(*model.predict(close))]
+            chosen = [np.vstack([candidates, close])[np.argmin(bounds)]]
         self._fits += 1
         if self._fits % tuning.GREEDY == 0:
             least = self._minimise(np.vstack([ranked[: tuning.SELECTED], s[np.argmin(values)]]), root, whiten)
@@ -158,10 +154,14 @@ class TrendSearch:
         rate = min(tuning.RATE * (descent.results - self._learnt) / period, 1 / tuning.MEAN_RATE)
         self._learnt = descent.results
         self._mean = self._mean + tuning.MEAN_RATE * rate * selected.mean(axis=0)
+        folding = tuning.FOLDING if descent.first_row else tuning.FIRST_FOLDING
+        if not descent.first_row:  # the first descent must pay at once, so it also closes in on the best point
+            points = self._context.points
+            self._mean += tuning.MEAN_RATE * rate * (points.z[points.best] - self._mean)
         if domain.known is not None:
             self._mean = self._inside(self._mean)
         self._covariance = (1 - rate) * self._covariance + rate * selected.T @ selected / len(selected)
-        widest = 1.2 * tuning.WIDTH * math.exp(-descent.results / (tuning.FOLDING * period))
+        widest = 1.2 * tuning.WIDTH * math.exp(-descent.results / (folding * period))
         self._covariance *= min(1.0, widest / self.width) ** 2
 
     def _minimise(self, s: Array, root: Array, whiten: Array) -> Array:

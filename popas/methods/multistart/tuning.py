@@ -48,7 +48,7 @@ LEADER_SHARE = 0.4
 # This many of the best runs may speculate. One that only polishes has no need to.
 SPECULATORS = 2
 # The trend search gets between these shares, by its recent gains beside those of the runs.
-TREND_SHARES = (0.2, 0.8)
+TREND_SHARES = (0.2, 0.7)
 # It is credited with this share of the spread of its values, so that a run's last digits do not outweigh it.
 TREND_CREDIT = 1e-3
 # Its share falls if a tenth of the budget, sampled evenly, would bring the critical radius below this.
@@ -70,8 +70,8 @@ CANDIDATES, SELECTED = 128, 25
 RANK_NOISE = 0.3
 # In the first descent n + 1 results renew this share of the covariance. The mean moves MEAN_RATE times as fast.
 RATE, MEAN_RATE = 0.6, 2.0
-# Whatever the model says, the width then falls by a factor e in this many results for each of n + 1.
-FOLDING = 10.0
+# Whatever the model says, the width then falls by a factor e in this many results for each of n + 1: at first, and later.
+FIRST_FOLDING, FOLDING = 5.0, 10.0
 # Each descent is this many times slower than the last, which averages over more ripples, up to the slowest.
 SLOWING, SLOWEST = 3, 27
 # But one is planned to end within the budget, if it takes this many foldings' worth of all evaluations.
@@ -87,7 +87,8 @@ SMOOTH = 0.02
 NARROW, STALE = 0.04, 5
 # After one fit in this many, the model's minimum is evaluated; after the others, a point that might be lower.
 GREEDY = 3
-LOCAL=.2
+# Those are also sought around the best point, with steps down to this share of the width.
+CLOSE = 0.2
 # That minimum is sought within this many times the typical distance from the mean, in ROUNDS rounds of TRIES.
 REACH, ROUNDS, TRIES = 2.1, 4, 48
 # A trend point is judged at this many widths' share of the critical radius, since its neighbours are closer.
