@@ -12,6 +12,7 @@ import numpy as np
 from popas.methods.local import best_local
 from popas.methods.multiobjective import tuning
 from popas.methods.multiobjective.gaps import Aim, Gaps
+from popas.methods.multiobjective.mutation import MUTATION, Mutations
 from popas.methods.multiobjective.ray import RayRun, scalarised
 from popas.methods.multiobjective.shares import SourceShares
 from popas.methods.multiobjective.smoothing import Estimates
@@ -86,6 +87,7 @@ class FrontSearch(Search):
         self._gaps = gaps = Gaps(context.points, state.get("corners", []))
         self._starts = RayStarts(context, gaps, state.get("restarted", []), local.radius or START_RADIUS)
         self._variations, self._shares = Variations(context, gaps), SourceShares()
+        self._mutations = Mutations(context, gaps)
         self._first = [context.start_request()] if context.has_x0 else []
         self._runs: dict[int, RayRun] = {}
         #: The scout's requests that are under source, with the objectives that it predicts.
@@ -133,6 +135,9 @@ class FrontSearch(Search):
         if lone_points and (requests := self._follow_trend(int(spare))):
             return requests
         source = self._shares.due(lone_points=lone_points) if len(self._gaps.rows) else "restart"
+        if source == MUTATION:
+            self._spend(source, 1)
+            return [self._mutations.propose()]
         if source in ("scout", "leap"):
             z, y = self._variations.pick([each.z for each in self._varied], self._expected(), leap=source == "leap")
             self._varied[request := Request(z, source)] = y
@@ -152,7 +157,7 @@ class FrontSearch(Search):
 
     def _spend(self, source: str, count: int) -> None:
         if len(self._gaps.rows):
-            self._shares.spend(source, count, len(self._context.points))
+            self._shares.spend(source, count, self._context.points.spent, self._trend.ruggedness if self._trend else 0.0)
 
     def _begin(self, source: str) -> RayRun | None:
         """A run into a "gap" or past an "edge" of the front; or a "restart" from a point away from it."""
@@ -191,9 +196,11 @@ class FrontSearch(Search):
         ray_run = self._runs.get(request.run)
         if ray_run:
             ray_run.observe(request, row)
-        if self._varied.pop(request, None) is not None or (ray_run and len(gaps.rows)):
+        self._varied.pop(request, None)
+        if len(gaps.rows):
             advance = gaps.advance(gaps.frame(points.y[[row]]), [])[0] if points.violation[row] == 0 else 0.0
             self._shares.credit(ray_run.source if ray_run else request.origin, advance)
+            self._mutations.observe(request, row, advance)
 
     @property
     def succeeded(self) -> bool:

@@ -6,19 +6,22 @@ from popas.methods.multiobjective import tuning
 class SourceShares:
     def __init__(self) -> None:
         self._owed = dict.fromkeys(tuning.FLOORS, 0.0)
-        self._gains = dict.fromkeys(("gap", "edge", "scout", "leap"), tuning.MAX_ADVANCE**2)
+        self._gains = dict.fromkeys(("gap", "edge", "scout", "leap", "mutation"), tuning.MAX_ADVANCE**2)
 
     def due(self, *, lone_points: bool) -> str:
         """The source furthest behind its share. Without `lone_points`, runs into gaps take the variations' shares."""
         if not lone_points:
-            self._owed.update(gap=self._owed["gap"] + self._owed["scout"] + self._owed["leap"], scout=0.0, leap=0.0)
+            for source in ("scout", "leap", "mutation"):
+                self._owed["gap"] += self._owed[source]
+                self._owed[source] = 0.0
         return max(self._owed, key=self._owed.__getitem__)
 
-    def spend(self, source: str, count: int, rows: int) -> None:
+    def spend(self, source: str, count: int, rows: int, ruggedness: float) -> None:
         hope = (tuning.HOPE / max(rows, tuning.EARLY)) ** 2
         gains = self._gains | {"leap": self._gains["leap"] + hope, "restart": tuning.RESTART_WORTH * hope}
-        free = (1 - sum(tuning.FLOORS.values())) / sum(gains.values())
-        for each, floor in tuning.FLOORS.items():
+        floors = tuning.FLOORS | {"mutation": tuning.FLOORS["mutation"] + tuning.MUTATION_SHARE * ruggedness}
+        free = (1 - sum(floors.values())) / sum(gains.values())
+        for each, floor in floors.items():
             self._owed[each] += count * (floor + free * gains.get(each, 0.0))
         self._owed[source] -= count
 

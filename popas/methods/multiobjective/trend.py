@@ -20,6 +20,8 @@ class SummedTrend:
         y = self._bank.y[self._bank.violation < np.inf][: tuning.TREND_AFTER * (context.domain.n + 1)]
         spread = np.median(np.abs(y - np.median(y, axis=0)), axis=0)
         self._weights = 1 / np.where(spread > 0, spread, np.inf)
+        #: From 0 to 1: how badly the trend's smooth models have fitted, on average.
+        self.ruggedness, self._fits = 1.0, 0
         self._copy()
         domain = context.domain.closed(context.start)
         self._search = TrendSearch(replace(context, domain=domain, points=self._view, noise=Noise()), state)
@@ -33,8 +35,8 @@ class SummedTrend:
 
     @property
     def share(self) -> float:
-        """Of all evaluations: more, the worse a smooth model fits, and the more its past descents have gained."""
-        return max(tuning.TREND_SHARE * self._search.worth * min(self._search.roughness / tuning.ROUGH, 1.0) ** 2, 0.02)
+        """Of all evaluations: more on a rugged problem, and if its past descents have gained."""
+        return max(tuning.TREND_SHARE * self._search.worth * self.ruggedness, tuning.FLOORS["sample"])
 
     def propose(self) -> list[Request]:
         self._copy()
@@ -43,6 +45,9 @@ class SummedTrend:
     def observe(self, row: int) -> None:
         self._copy()
         self._search.observe(row)
+        if self._search.roughness < np.inf:
+            self._fits += 1
+            self.ruggedness += (min(self._search.roughness / tuning.ROUGH, 1.0) ** 2 - self.ruggedness) / self._fits
 
     def state(self) -> dict[str, Any]:
         return self._search.state()

@@ -14,7 +14,7 @@ RESTART_GAP = 0.1
 # The shares of the evaluations
 
 # The share that each source always gets. The rest follows their recent gains.
-FLOORS = {"gap": 0.1, "edge": 0.05, "scout": 0.1, "leap": 0.1, "restart": 0.04, "sample": 0.02}
+FLOORS = {"gap": 0.1, "edge": 0.05, "scout": 0.1, "leap": 0.1, "mutation": 0.02, "restart": 0.04, "sample": 0.02}
 # Each result keeps this much of its source's record.
 MEMORY = 0.9
 # An advance counts up to this share of the front's extent, so that one lucky point does not rule for long.
@@ -85,7 +85,9 @@ NUGGET = 1e-10
 # The trend search begins after this many results for each of n + 1, by when a smooth problem has its rough front.
 TREND_AFTER = 6
 # It gets at most this share of the evaluations, and less if its model's error is under ROUGH of the variation.
-TREND_SHARE, ROUGH = 0.6, 0.25
+TREND_SHARE, ROUGH = 0.6, 0.15
+# Mutations get up to this share of the rest, by the same measure. Each use of a parent leaves it USED of its credit.
+MUTATION_SHARE, USED = 0.55, 0.7
 # Under noise, a row's objectives are estimated from this many rows around it.
 SMOOTHED = 100
 # A measured level of noise is good to this factor.
