@@ -104,7 +104,7 @@ class Multistart(Search):
         return rows
 
     def begin(self, row: int, radius: float) -> ActiveRun:
-        run = self.local.begin(self.context, row, self.local.radius or radius, self.numbered)
+        run = self.local.begin_verified(self.context, row, self.local.radius or radius, self.numbered)
         self.active[run.number] = active = ActiveRun(run, float(self.context.points.f[row]))
         self.spent.add(row)
         self.numbered += 1
@@ -204,14 +204,15 @@ class Multistart(Search):
         return f + 2 * (self.context.noise.at(f) if found.error is None else found.error)
 
     def report(self) -> dict[str, Any]:
-        """That of the run which stands nearest to the answer."""
-        runs = [active.run for active in self.active.values()] + ([self._best_run] if self._best_run else [])
+        """That of a run which stands at the answer, the one that verified it if there is one."""
+        runs = ([self._best_run] if self._best_run else []) + [active.run for active in self.active.values()]
         found = self.best()
         row = found.row if found else self.context.points.best
         if row is None or not runs:
             return {}
-        run = min(runs, key=lambda run: self.space.between(row, run.center))
-        return run.report() if self.space.between(row, run.center) <= max(run.radius, NEAR_ANSWER) else {}
+        near = (run for run in runs if self.space.between(row, run.center) <= max(run.radius, NEAR_ANSWER))
+        run = next((run for run in runs if run.end and run.found().row == row), None) or next(near, None)
+        return run.report() if run else {}
 
     def state(self) -> dict[str, Any]:
         return {
@@ -224,14 +225,19 @@ class Multistart(Search):
             "finished": self._wanted if self._finished else 0,
         }
 
+    def _resume(self, saved: dict[str, Any], number: int) -> Run:
+        if "solver" not in saved:  # release 0.1.0 saved runs without their verification
+            return self.local.begin_verified(self.context, saved["center"], saved["radius"], number)
+        return self.local.resume_verified(self.context, saved, number)
+
     def _restore(self, state: dict[str, Any]) -> None:
         self.numbered = max(self.numbered, state["numbered"])
         self.spent = set(state["spent"])
         self._finished = state.get("finished", 0) >= self._wanted
         self.found.restore(state["minima"])
         for number, runs, saved in state["active"]:
-            run = self.local.resume(self.context, saved, number)
+            run = self._resume(saved, number)
             self.active[number] = ActiveRun(run, float(self.context.points.f[run.center]), runs)
         if state["champion"]:
             number, saved = state["champion"]
-            self._best_run = self.local.resume(self.context, saved, number)
+            self._best_run = self._resume(saved, number)

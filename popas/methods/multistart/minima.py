@@ -96,8 +96,7 @@ class Minima:
         if best is None:
             return False
         f = self.value(best)
-        lucky = best.error is not None and points.run[row] == points.run[best.row]  # noise that only the run knows of
-        return bool(lucky or self.holds(row) or points.f[row] >= f - ROUNDING * abs(f))
+        return bool(self.holds(row) or points.f[row] >= f - ROUNDING * abs(f) - RIDGE_ERRORS * best.resolution)
 
     def add(self, found: Found, radius: float = math.inf) -> None:
         """`radius` is that of the run's last steps."""
@@ -116,9 +115,13 @@ class Minima:
             level = abs(f - other_f) <= ROUNDING * abs(f) and not self._isolated(other)
             if distance <= max(new.extent, other.extent):
                 self._merge(worse, better)
-            elif (self._context.noise.declared or distance <= DOUBTFUL or level) and self._joined(new, other):
+            elif (self._noise(worse.found) > 0 or distance <= DOUBTFUL or level) and self._joined(new, other):
                 self._doubt(new, 1)
                 self._due.append(Comparison(worse, better, new))
+
+    def _noise(self, found: Found) -> float:
+        """Declared, or met by its run: printed digits count as noise."""
+        return max(self._context.noise.at(self.value(found)), found.resolution)
 
     def _isolated(self, minimum: Minimum) -> bool:
         """Whether f varies around it, as it does not on a plateau."""
@@ -146,7 +149,7 @@ class Minima:
         comparison, points = request.tag, self._context.points
         worse, better = comparison.worse, comparison.better.survivor
         (violation, f), floor = points.rank(row), self.value(worse.found)
-        level = self._context.noise.at(floor)
+        level = self._noise(worse.found)
         error = math.hypot(level, level if worse.found.error is None else worse.found.error)
         answered = violation < math.inf  # a failure may be bad luck, so it shows nothing
         ridge = answered and (violation > 0 or f > floor + RIDGE_ERRORS * error + ROUNDING * abs(floor))
@@ -183,7 +186,7 @@ class Minima:
 
     def state(self) -> dict[str, Any]:
         def plain(found: Found) -> list[Any]:
-            return [found.row, found.f and float(found.f), found.error and float(found.error), found.runs]
+            return [found.row, found.f and float(found.f), found.error and float(found.error), found.runs, None, float(found.resolution)]
 
         return {
             "distinct": [plain(found) for found in self.distinct()],

@@ -104,10 +104,12 @@ class RunQueues:
         return Priority.OVERDUE if self._converged and active.results > tuning.PATIENCE * usual else Priority.BACKGROUND
 
     def _may_polish_later(self, active: ActiveRun) -> bool:
-        """Last digits are worth less than a better basin, if there is some minimum to report and budget to spare."""
+        """Last digits, and their verification, are worth less than a better basin, while there is budget to spare."""
         context, recent, f = self._context, self._recent[active], self._value(active)
-        if active.run.radius > tuning.POLISH_RADIUS or not self._minima.count or closing(context):
+        if not self._minima.count or closing(context):
             return False
+        if active.run.verifying or active.run.radius > tuning.POLISH_RADIUS:
+            return active.run.verifying
         return abs(recent[len(recent) // 2] - f) <= tuning.POLISH_DECREASE * abs(active.first - f)
 
     def _may_win(self, active: ActiveRun) -> bool:

@@ -61,11 +61,17 @@ class StartRule:
         """The distance to the nearest better point, if there is one within `radius`; else more than `radius`."""
         near = self._space.nearest(row, FIRST_LOOK + 1)
         distances = self._space.distances(row, near)
+        if row != self._points.best and len(near) > FIRST_LOOK and self._level(row, near):
+            return 0.0  # on a plateau a run has no slope to follow
         better = self._better(row, near, samples_only)
         if not better.any() and distances.max() <= radius:
             near = self._space.within(row, radius)
             distances, better = self._space.distances(row, near), self._better(row, near, samples_only)
         return float(distances[better].min(initial=np.inf))
+
+    def _level(self, row: int, others: Array) -> bool:
+        points = self._points
+        return bool(((points.f[others] == points.f[row]) & (points.violation[others] == points.violation[row])).all())
 
     def _better(self, row: int, others: Array, samples_only: bool) -> Array:
         """Feasible before infeasible, then by f. Of equals the earlier wins, or all of a plateau would start runs."""
