@@ -145,13 +145,24 @@ class Multistart(Search):
         run = active.run
         del self.active[run.number]
         self.spent.add(int(run.center))
-        found = dataclasses.replace(run.found(), runs=active.runs)
+        found = dataclasses.replace(self._as_evaluated(run.found()), runs=active.runs)
         found.row = int(found.row)
         if run.end and run.end.at_minimum and self.context.points.violation[found.row] == 0:
             self.spent.add(int(found.row))
             self.found.add(found, run.radius)
             if self.found.best() is found:
                 self._best_run = run
+
+    def _as_evaluated(self, found: Found) -> Found:
+        """Where values repeat, what a run took for noise is rounding. The lowest row then says more than an estimate."""
+        points = self.context.points
+        if found.f is None or self.context.noise.declared:
+            return found
+        rows = self.space.nearest(found.row, 4 * (self.context.domain.n + 1))
+        rows = rows[points.violation[rows] == 0]
+        if len(np.unique(points.f[rows])) == len(rows):
+            return found
+        return Found(min([found.row, *rows.tolist()], key=points.rank), resolution=found.resolution)
 
     @property
     def finished(self) -> bool:
