@@ -24,7 +24,7 @@ class Mutations:
         self._credit = {row: self._credit[row] for row in rows if row in self._credit}
         parent = max(self._credit, key=self._credit.__getitem__) if self._credit else int(rng.choice(rows))
         self._credit[parent] = tuning.USED * self._credit.get(parent, 0.0)
-        chances = self._success + 0.05
+        chances = self._success + tuning.LEAST_CHANCE
         variable = rng.choice(n, p=chances / chances.sum())
         z = context.points.z[parent].copy()
         z[variable] = self._box.from_unit(rng.random(n))[variable]
@@ -37,4 +37,4 @@ class Mutations:
         if advance > 0:
             self._credit[row] = advance
         if request.origin == MUTATION:
-            self._success[request.tag] += 0.3 * ((advance > 0) - self._success[request.tag])
+            self._success[request.tag] += tuning.SUCCESS_RATE * ((advance > 0) - self._success[request.tag])

@@ -157,7 +157,9 @@ class FrontSearch(Search):
 
     def _spend(self, source: str, count: int) -> None:
         if len(self._gaps.rows):
-            self._shares.spend(source, count, self._context.points.spent, self._trend.ruggedness if self._trend else 0.0)
+            self._shares.spend(
+                source, count, self._context.points.spent, self._trend.ruggedness if self._trend else 0.0
+            )
 
     def _begin(self, source: str) -> RayRun | None:
         """A run into a "gap" or past an "edge" of the front; or a "restart" from a point away from it."""

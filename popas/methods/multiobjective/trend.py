@@ -24,7 +24,7 @@ class SummedTrend:
         self.ruggedness, self._fits = 1.0, 0
         self._copy()
         domain = context.domain.closed(context.start)
-        self._search = TrendSearch(replace(context, domain=domain, points=self._view, noise=Noise()), state, hasty=False)
+        self._search = TrendSearch(replace(context, domain=domain, points=self._view, noise=Noise()), state)
 
     def _copy(self) -> None:
         bank, new = self._bank, slice(len(self._view), None)

@@ -88,6 +88,11 @@ TREND_AFTER = 6
 TREND_SHARE, ROUGH = 0.6, 0.15
 # Mutations get up to this share of the rest, by the same measure. Each use of a parent leaves it USED of its credit.
 MUTATION_SHARE, USED = 0.55, 0.7
+# A variable's chance follows its share of successes, which moves this far with each result, plus the least.
+SUCCESS_RATE, LEAST_CHANCE = 0.3, 0.1
+
+# Noise
+
 # Under noise, a row's objectives are estimated from this many rows around it.
 SMOOTHED = 100
 # A measured level of noise is good to this factor.

@@ -186,7 +186,14 @@ class Minima:
 
     def state(self) -> dict[str, Any]:
         def plain(found: Found) -> list[Any]:
-            return [found.row, found.f and float(found.f), found.error and float(found.error), found.runs, None, float(found.resolution)]
+            return [
+                found.row,
+                found.f and float(found.f),
+                found.error and float(found.error),
+                found.runs,
+                None,
+                float(found.resolution),
+            ]
 
         return {
             "distinct": [plain(found) for found in self.distinct()],

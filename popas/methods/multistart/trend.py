@@ -38,8 +38,7 @@ class TrendDescent:
 
 
 class TrendSearch:
-    def __init__(self, context: Context, state: dict[str, Any] | None, *, hasty: bool = True) -> None:
-        """A `hasty` search begins with a quick descent towards the best point."""
+    def __init__(self, context: Context, state: dict[str, Any] | None) -> None:
         self._context = context
         points, n = context.points, context.domain.n
         #: The share of its usual evaluations that its past descents have earned it.
@@ -50,7 +49,7 @@ class TrendSearch:
         self._directions = list(np.linalg.qr(context.rng.standard_normal((n, n)))[0])
         self._stock = deque([] if context.has_x0 or points.spent else [context.start])
         self._out = self._fits = 0
-        self._begin(context.start, TrendDescent(first_row=0 if hasty else 1))
+        self._begin(context.start, TrendDescent())
         if state:
             self._begin(np.array(state["mean"]), TrendDescent(**state["descent"]))
             self._covariance, self.worth = np.array(state["covariance"]), state["worth"]
