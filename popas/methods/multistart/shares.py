@@ -32,6 +32,8 @@ class Gains:
         self._points, self._fading = context.points, 1 - 0.5 / (context.domain.n + 1)
         self._best = context.points.best
         self._trend = self._runs = 0.0
+        #: The run that last lowered it, and by how much in all.
+        self._leader, self._decrease = -1, 0.0
 
     def observe(self, request: Request, row: int) -> None:
         points, last = self._points, self._best
@@ -40,10 +42,13 @@ class Gains:
             return
         leads = row == points.best and last is not None and points.violation[last] == 0
         gain = min(float(points.f[last]) - float(points.f[row]), 1e300) if leads else 0.0
+        if leads and request.run >= 0:
+            self._leader, self._decrease = request.run, gain + self._decrease * (request.run == self._leader)
         self._trend = self._fading * self._trend + gain * (request.run < 0)
         self._runs = self._fading * self._runs + gain * (request.run >= 0)
 
     def trend_share(self, trend: TrendSearch) -> float:
         least, most = tuning.TREND_SHARES
-        own = self._trend + tuning.TREND_CREDIT * trend.spread / (2 - 2 * self._fading) + 1e-300
+        credit = tuning.TREND_CREDIT * min(trend.spread, tuning.SPREAD_PER_DECREASE * self._decrease)
+        own = self._trend + credit / (2 - 2 * self._fading) + 1e-300
         return min(max(own / (own + self._runs), least), most) * trend.worth

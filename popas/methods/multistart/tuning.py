@@ -51,6 +51,8 @@ SPECULATORS = 2
 TREND_SHARES = (0.2, 0.7)
 # It is credited with this share of the spread of its values, so that a run's last digits do not outweigh it.
 TREND_CREDIT = 1e-3
+# In a very wide box that spread is vast, so it counts as at most this many times the leading run's whole decrease.
+SPREAD_PER_DECREASE = 3.0
 # Its share falls if a tenth of the budget, sampled evenly, would bring the critical radius below this.
 COVERED = 0.3
 # A descent of the trend that ends on a smooth model of a wide region cuts the share by the first factor, since local

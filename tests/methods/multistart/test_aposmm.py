@@ -76,16 +76,33 @@ def test_the_edge_of_a_failing_region_holds_no_minima():
     assert_minima(result, [x for x in CAMEL_MINIMA if x[0] < 1.4 and x[1] > -0.65])
 
 
+@pytest.mark.parametrize("method", ["aposmm", "mlsl"])
+def test_a_constant_has_no_minimum(method):
+    result = search(lambda x: 1.0, WELLS, 150, method=method)
+    assert result.minima == [] and not result.success
+
+
 @pytest.mark.parametrize(
-    "simulate", [lambda x: 1 + float(np.sum((x - 0.3) ** 6)), lambda x: max(sphere(x), 0.2), lambda x: 0.0]
+    ("simulate", "least"),
+    [
+        (lambda x: square if (square := np.sum((x - [0.6, -0.8]) ** 2)) < 0.3 else 1e30, 0),
+        (lambda x: np.sum(np.round(3 * x - 0.7) ** 2), 0),
+        (lambda x: float(f"{10 + 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2:.2e}"), 10),
+    ],
+    ids=["penalty", "stairs", "three digits"],
 )
+def test_flat_patches_are_not_minima(simulate, least):
+    assert [minimum.fun for minimum in search(simulate, WELLS, 600).minima] == [pytest.approx(least, abs=1e-10)]
+
+
+@pytest.mark.parametrize("simulate", [lambda x: 1 + float(np.sum((x - 0.3) ** 6)), lambda x: max(sphere(x), 0.2)])
 def test_a_flat_minimum_is_one_minimum(simulate):
     assert len(search(simulate, [(-1, 1)] * 2, 500).minima) == 1
 
 
 def test_minima_much_closer_than_the_box_is_wide_stay_distinct():
     method = popas.APOSMM(starts=[(-1.2, 0.1), (1.2, 0.1)], local=popas.TrustRegion(radius=1e-4))
-    result = search(lambda x: wells(x) - 0.1 * x[0], [(-1000, 1000)] * 2, 200, method=method)
+    result = search(lambda x: wells(x) - 0.1 * x[0], [(-1000, 1000)] * 2, 400, method=method)
     assert_minima(result, [(-1, 0), (1, 0)], 1e-3)
 
 

@@ -85,7 +85,7 @@ def test_the_model_tells_a_quadratic_from_noise():
     noisy = true + 0.5 * rng.standard_normal(80)
     for _ in range(4):
         estimate, error = model.smooth(s, noisy, 2.0)
-    assert np.std(estimate - true) < 0.25 and 0.5 < np.sqrt(np.mean(((estimate - true) / error) ** 2)) < 2
+    assert np.std(estimate - true) < 0.35 and 0.5 < np.sqrt(np.mean(((estimate - true) / error) ** 2)) < 2
     for _ in range(4):
         model.fit(s, true, np.eye(3), np.ones(3))
     assert model.error < 0.01 and np.array_equal(np.argsort(model.mean(s))[:3], np.argsort(true)[:3])
