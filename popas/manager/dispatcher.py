@@ -147,11 +147,11 @@ class Dispatcher:
                 self._free.insert(0, worker)  # the last to get work
         for _ in range(len(self._waiting) if self._waiting and self.idle else 0):
             assignment = self._waiting.popleft()
-            if (worker := self._other_worker(assignment)) is None:
+            if (other := self._other_worker(assignment)) is None:
                 self._waiting.append(assignment)
             else:
-                self._free.remove(worker)
-                self._submit(assignment, assignment.task, worker)
+                self._free.remove(other)
+                self._submit(assignment, assignment.task, other)
         if self._held:
             self._held = [each for each in self._held if not self._check(each)]
             while self._held and not self.running and not self.results:  # no control is to be had
