@@ -54,7 +54,7 @@ def hurried(rows: Evaluations, timeout: float | None) -> Array:
     """The rows that timed out under a shorter limit than this."""
     noted = _by_launch(rows, [launch.get("timeout") or np.nan for launch in rows.launches])
     limits = np.where(np.isnan(noted), LONGER * (rows.end - rows.start), noted)
-    return (rows._number("status") == 2) & (limits < (timeout or np.inf))
+    return (rows._number("status") == 2) & (limits > 0) & (limits < (timeout or np.inf))
 
 
 def usable(rows: Evaluations) -> Array:

@@ -5,7 +5,6 @@ import os
 import time
 import weakref
 from collections import deque
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from popas.manager import result as results
 from popas.manager.recorder import Entry, Recorder
 from popas.manager.result import Result, Stop
 from popas.manager.saved import SavedSearch
+from popas.manager.trials import Identity, Order, Trial
 from popas.methods import choice as methods
 from popas.methods.protocol import Found, Request
 from popas.problem.arrays import Array
@@ -32,40 +32,6 @@ STATE_PATIENCE = 100.0
 # Filler takes at most this share of the budget that a launch has, or slow fits would leave the search too little.
 FILLER_SHARE = 0.5
 SEED_LIMIT = 2**31  # what a Fortran or C int holds
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Trial:
-    """A point to evaluate, from `Optimizer.ask`.
-
-    Attributes:
-        id: Its number, which no other trial on the same bank has, in this launch or another.
-        x: The point: an array, or a dict if the variables have names.
-        seed: For a stochastic simulation. It is stored with the result.
-
-    Example:
-        >>> (trial,) = popas.Optimizer({"width": 2.0}).ask()
-        >>> trial.id, trial.x
-        (0, {'width': 2.0})
-    """
-
-    id: int
-    x: Any
-    seed: int
-
-
-@dataclass(slots=True)
-class _Job:
-    x: Array
-    identity: tuple[bytes, int | None] | None  # None for a replicate
-    requests: list[Request]
-    origin: str
-    run: int
-    seed: int | None
-    asked: float = 0.0
-    #: Its id, once it has been issued.
-    number: int | None = None
-    entry: Entry | None = None
 
 
 def _gist(history: History) -> Any:
@@ -117,9 +83,9 @@ class Engine:
         self.method.check(context)
         self._budget = math.inf if max_evals is None else int(max_evals)
         #: Jobs that are prepared and not yet issued, the first in line first.
-        self.ready: deque[_Job] = deque()
-        self._pending: dict[int, _Job] = {}
-        self._jobs: dict[tuple[bytes, int | None], _Job] = {}
+        self.ready: deque[Order] = deque()
+        self._pending: dict[int, Order] = {}
+        self._jobs: dict[Identity, Order] = {}
         self._exhausted = self.closed = False
         self._state_due = 0.0
         self._simulation = simulation
@@ -139,7 +105,8 @@ class Engine:
     def _start(self, seed: int | None, timeout: float | None) -> None:
         context, recorder, history = self.context, self.recorder, self.history
         context.history, context.seed = history, setup.choose_seed(seed, history.launches, self.method.name)
-        context.rng, self._seeds = np.random.default_rng([context.seed, len(history)]).spawn(2)
+        context.rng = np.random.default_rng([context.seed, len(history)]).spawn(2)[0]
+        self._seeds = np.random.default_rng([context.seed, recorder.contents.next_id]).spawn(2)[1]
         self._spare_seeds: list[int] = []
         self._filler_left = FILLER_SHARE * (self._budget - recorder.counted)
         self._found = _gist(history)
@@ -179,7 +146,7 @@ class Engine:
         for row in rows[self.problem.locate(history.x[rows])[2]].tolist():
             key = self.recorder.key(x := history.x[row].copy())
             if self.recorder.find(key, None) is None and (key, None) not in self._jobs:
-                self.ready.append(self._unrequested(x, history._texts["origin"][row], -1, history.seed[row]))
+                self.ready.append(self._unrequested(x, history._texts["origin"][row], -1, max(history.seed[row], 0)))
 
     @property
     def history(self) -> History:
@@ -223,8 +190,8 @@ class Engine:
         finally:
             if len(self.history) > row:
                 del self._pending[number]
-                if job.identity is not None:
-                    del self._jobs[job.identity]
+                for identity in job.identities:
+                    del self._jobs[identity]
                 self._follow_rows()
                 for request in job.requests if self.context.points is points else ():
                     self.search.observe(request, row)
@@ -280,12 +247,12 @@ class Engine:
         ]
         self.ready.extendleft(reversed(jobs))
 
-    def _unrequested(self, x: Array, origin: str, run: int, seed: int) -> _Job:
+    def _unrequested(self, x: Array, origin: str, run: int, seed: int) -> Order:
         """A job that the search has not asked for. If it does, its request joins the job."""
-        identity = self.recorder.key(x), None
-        if identity in self._jobs or self.recorder.find(*identity) is not None:
-            return _Job(x, None, [], origin, run, seed)
-        return self._jobs.setdefault(identity, _Job(x, identity, [], origin, run, seed))
+        both: list[Identity] = [(self.recorder.key(x), None), (self.recorder.key(x), int(seed))]
+        job = Order(x, [each for each in both if each not in self._jobs], [], origin, run, seed)
+        self._jobs |= dict.fromkeys(job.identities, job)
+        return job
 
     def blame(self, numbers: list[int]) -> None:
         """Give these pending trials a strike, as if the launch had died: their workers did."""
@@ -366,9 +333,9 @@ class Engine:
             if identity in self._jobs:
                 self._jobs[identity].requests.append(request)
                 return False
-        self.ready.append(job := _Job(x, identity, [request], request.origin, request.run, request.seed))
-        if identity is not None:
-            self._jobs[identity] = job
+        job = Order(x, [identity] if identity else [], [request], request.origin, request.run, request.seed)
+        self.ready.append(job)
+        self._jobs |= dict.fromkeys(job.identities, job)
         return True
 
     def _point(self, request: Request) -> Array:
@@ -381,7 +348,7 @@ class Engine:
         assert z is not None
         return problem.scaling.decode(z)
 
-    def issue(self, job: _Job) -> Trial:
+    def issue(self, job: Order) -> Trial:
         """Make a job that was taken from `ready` a pending trial."""
         if not self._spare_seeds:
             self._spare_seeds = self._seeds.integers(SEED_LIMIT, size=256).tolist()

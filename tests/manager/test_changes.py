@@ -170,6 +170,18 @@ def test_only_a_longer_timeout_tries_the_timed_out_points_again(bank):
     assert launch(None) == launch(None) == ["ok", "timeout", "timeout", "ok"]
 
 
+@pytest.mark.parametrize("method", ["sample", popas.SampleAverage(samples=4)], ids=["sample", "average"])
+def test_unfinished_trials_come_first_with_their_ids_and_seeds_and_only_once(bank, method):
+    study = {"bounds": [(0, 1)], "method": method, "bank": bank, "seed": 0, "max_evals": 12}
+    with Engine(**study) as engine:
+        left = [(trial.id, trial.x.tolist(), trial.seed) for trial in engine.ask(3)]
+    with Engine(**study) as engine:
+        engine.take_up()
+        trials = engine.ask(4)
+        assert [(trial.id, trial.x.tolist(), trial.seed) for trial in trials[:3]] == left
+        assert len({trial.seed for trial in trials}) == len({trial.id for trial in trials}) == 4
+
+
 def test_measuring_the_noise_leaves_a_study_as_it_was(bank):
     def simulate(x):
         return {"gain": 3 - sphere(x), "g": x[0]}
