@@ -134,8 +134,8 @@ def _multipliers(problem: Problem, active: ActiveSet) -> list[Array]:
     known, listed, first, number = problem.known, [], 0, 0
     for constraint in problem.listed_constraints:
         if isinstance(constraint, OutputConstraint):
-            assert problem.layout is not None
-            place = problem.layout.find(constraint.name, "a constraint")
+            assert problem.derived_layout is not None
+            place = problem.derived_layout.find(constraint.name, "a constraint")
             gains = np.zeros(place.stop - place.start)
             rows = problem.constraint_rows - first
             own = (rows >= 0) & (rows < len(gains))

@@ -62,6 +62,28 @@ class Slopes:
     values: Array
 
 
+@dataclass(frozen=True)
+class Terms:
+    """Quadratic terms that are more likely than others to be in the Hessian's change.
+
+    Each is a combination, by a column of `mixing`, of the squares (a·s)² for the rows a of `axes`. Its size is its
+    standard deviation, over that of an ordinary entry.
+    """
+
+    axes: Array
+    mixing: Array
+
+    def values(self, s: Array) -> Array:
+        return (s @ self.axes.T) ** 2 @ self.mixing
+
+    def slopes(self, s: Array, along: Array) -> Array:
+        return 2 * (s @ self.axes.T) * (along @ self.axes.T) @ self.mixing
+
+    def hessians(self, coefficients: Array) -> Array:
+        """Of the sums with each column of coefficients."""
+        return 2 * _outer_sums(self.mixing @ coefficients, self.axes, self.axes)
+
+
 def curvature(s: Array, h: Array) -> Array:
     """½ s·Hs for each point and component."""
     if len(h) < s.shape[1]:
@@ -76,6 +98,7 @@ def fit_quadratic(
     *,
     noise: Array | None = None,
     slopes: Slopes | None = None,
+    terms: Terms | None = None,
     cubic: float | None = None,
 ) -> Quadratic:
     """Models of the columns of y at the points s, which should be scaled so that |s| ~ 1 is "near".
@@ -91,6 +114,7 @@ def fit_quadratic(
     kernel = inner * inner * (1 + cubic * inner)
     variance = cubic * FADE * inner.diagonal() ** 4
     linear = np.hstack([np.ones((count, 1)), s])
+    features = np.empty((count, 0)) if terms is None else terms.values(s)
     if slopes is not None:
         at = np.repeat(slopes.s, len(slopes.directions), axis=0)
         along = np.tile(slopes.directions, (len(slopes.s), 1))
@@ -98,8 +122,10 @@ def fit_quadratic(
         if prior is not None and expected is not None:
             expected = np.vstack([expected, ((at @ prior) * along).sum(axis=2).T])
         kernel = _with_slopes(kernel, s, at, along)
+        features = np.vstack([features, np.empty((len(at), 0)) if terms is None else terms.slopes(at, along)])
         variance = np.r_[variance, 16 * CUBIC * FADE * (at * at).sum(axis=1) ** 3]
         linear = np.vstack([linear, np.hstack([np.zeros((len(at), 1)), along])])
+    kernel += features @ features.T
     if expected is not None:
         data = data - expected
     if noise is None:  # rounding in y, beside a kernel as large as y's own change
@@ -123,6 +149,8 @@ def fit_quadratic(
     if m * n * n > MAX_ENTRIES:
         return Quadratic(y[0] + tail[0], tail[1:].T, None, leverage)
     h = 2 * _outer_sums(weights[:count], s, s)
+    if terms is not None:
+        h += terms.hessians(features.T @ weights)
     if slopes is not None:
         mixed = 2 * _outer_sums(weights[count:], at, along)
         h += mixed + mixed.transpose(0, 2, 1)

@@ -10,7 +10,7 @@ from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.interpolation import InterpolationSet
 from popas.methods.trust_region.region import Region
 from popas.models.model import Model, Stack
-from popas.models.quadratic import Slopes, curvature, fit_quadratic
+from popas.models.quadratic import Slopes, Terms, curvature, fit_quadratic
 from popas.models.radial import fit_radial, rounding_metric
 from popas.problem.arrays import Array
 
@@ -73,10 +73,21 @@ class QuadraticFitter:
             prior[np.abs(curvature(s[-3:], prior)).max(axis=0) > tuned.STALE_PRIOR * np.abs(y - y[0]).max(axis=0)] = 0.0
         else:
             prior = None
-        model = fit_quadratic(s, y, prior, noise=noise, slopes=slopes)
+        model = fit_quadratic(s, y, prior, noise=noise, slopes=slopes, terms=likely_terms(region, first=prior is None))
         if model.h is not None and np.isfinite(model.h).all():
             self._priors[key] = region.inverse.T @ model.h @ region.inverse
         return model
+
+
+def likely_terms(region: Region, *, first: bool) -> Terms:
+    """A Hessian's change is likely to lie in a multiple of the identity, and on the diagonal, in the variables' own axes.
+
+    So a sphere is learnt from one point, and a separable function from n, where a full Hessian takes n (n + 1) / 2.
+    """
+    lengths = np.linalg.norm(region.axes, axis=1)
+    rows, lengths = region.axes[lengths > 0] / lengths[lengths > 0, None], lengths[lengths > 0] / lengths.max()
+    identity = lengths**2 * np.sqrt((tuned.IDENTITY_FIRST if first else tuned.IDENTITY) / np.mean(lengths**4))
+    return Terms(rows, np.column_stack([np.sqrt(tuned.DIAGONAL) * np.eye(len(rows)), identity]))
 
 
 def _component_noise(context: Context, sample: InterpolationSet, noise: Array) -> tuple[Array | None, Array | None]:
