@@ -18,6 +18,8 @@ SAME_TOLERANCES = 10.0
 SAME_STEPS = 100.0
 # Without noise, runs into one flat minimum may still end this far apart.
 DOUBTFUL = 0.02
+# Around a smooth minimum f is the same to the last bit only within far less than this.
+FLAT = 1e-5
 # Where to look for a ridge, as shares of the way from the worse minimum to the better.
 RIDGE_SHARES = (0.5, 0.25, 0.1, 0.75)
 # A ridge stands this many standard errors above the worse minimum: one false ridge in a thousand looks.
@@ -106,16 +108,19 @@ class Minima:
             return
         new, f = Minimum(found, min(self._same, SAME_STEPS * radius)), self.value(found)
         neighbours = dict([self.nearest(found.row), self.nearest(found.row, f)])
+        if self._all:  # a flat minimum near by may be only a step on the way down to this one
+            distances = self._space.distances(found.row, self._rows.values)
+            near = ((self._all[i], float(distances[i])) for i in np.argsort(distances)[: 2 * self._context.domain.n])
+            neighbours |= {each: d for each, d in near if self.value(each.found) > f and self._flat(each)}
         self._enter(new)
         for other, distance in neighbours.items():
             if other is None or new.merged:
                 continue
             other_f = self.value(other.found)
             worse, better = (other, new) if f < other_f else (new, other)
-            level = abs(f - other_f) <= ROUNDING * abs(f) and not self._isolated(other)
             if distance <= max(new.extent, other.extent):
                 self._merge(worse, better)
-            elif (self._noise(worse.found) > 0 or distance <= DOUBTFUL or level) and self._joined(new, other):
+            elif (self._noise(worse.found) > 0 or distance <= DOUBTFUL or self._flat(worse)) and self._joined(new, other):
                 self._doubt(new, 1)
                 self._due.append(Comparison(worse, better, new))
 
@@ -123,10 +128,11 @@ class Minima:
         """Declared, or met by its run: printed digits count as noise."""
         return max(self._context.noise.at(self.value(found)), found.resolution)
 
-    def _isolated(self, minimum: Minimum) -> bool:
-        """Whether f varies around it, as it does not on a plateau."""
+    def _flat(self, minimum: Minimum) -> bool:
+        """Whether f is exactly the same at some distance, as on a plateau or a stair."""
         row, f = minimum.found.row, self._context.points.f
-        return bool((f[self._space.nearest(row, 2 * self._context.domain.n + 1)] != f[row]).any())
+        rows = self._space.within(row, DOUBTFUL)
+        return bool((self._space.distances(row, rows[f[rows] == f[row]]) > FLAT).any())
 
     def _joined(self, one: Minimum, other: Minimum) -> bool:
         """Whether there are points between them: there are none between categories."""
