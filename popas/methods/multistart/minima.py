@@ -120,7 +120,9 @@ class Minima:
             worse, better = (other, new) if f < other_f else (new, other)
             if distance <= max(new.extent, other.extent):
                 self._merge(worse, better)
-            elif (self._noise(worse.found) > 0 or distance <= DOUBTFUL or self._flat(worse)) and self._joined(new, other):
+            elif (self._noise(worse.found) > 0 or distance <= DOUBTFUL or self._flat(worse)) and self._joined(
+                new, other
+            ):
                 self._doubt(new, 1)
                 self._due.append(Comparison(worse, better, new))
 
