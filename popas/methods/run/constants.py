@@ -37,6 +37,8 @@ EXPAND, EXPANSIONS = 4.0, 12
 PAIRS_SQUARES, PAIRS, PAIRS_UNMOVED = 4, 12, 30
 # Directions whose curvature, with the diagonal scaled to 1, is under this get probes of their own; this many at most.
 WEAK, WEAK_DIRECTIONS = 0.05, 6
+# A lone run that ends on a bound also tries the opposite one, if that is no further off than this.
+NARROW_RANGE = 2.0
 # A kink is a minimum when a convex combination of the gradients around it is this small a share of the longest.
 STATIONARY = 1e-6
 # Scales that prove wrong by this factor are revised.

@@ -80,8 +80,9 @@ class Line:
             return 1e3 * last.t if length < self.far or (changing and length < 1e3 * self.far) else None
         if math.isnan(last.change) and not self._edge(sign):  # a failure may be bad luck
             return 1.5 * last.t if sum(math.isnan(each.change) for each in probes[-3:]) < 3 else None
-        if (edge := self._edge(sign)) and len(probes) < self._bisected(sign):
-            return (edge[0].t + edge[1].t) / 2
+        if edge := self._edge(sign):  # then half-way there, for a lower tread between two of the same height
+            extra = len(probes) - self._bisected(sign)
+            return (edge[0].t + edge[1].t) / 2 if extra < 0 else edge[0].t / 2 if extra == 0 else None
         return None
 
     def _bisected(self, sign: float) -> int:

@@ -49,6 +49,8 @@ class Claim:
     restarts: int
     #: Whether the solver ever left its start.
     moved: bool
+    #: Whether it is the only run, so that any lower point is welcome. One of many must stay in its basin.
+    alone: bool
     #: Whether it has shown for itself that a declared kink is stationary.
     models_kinks: bool
     #: The length in z below which no variable is resolved, and that of one of the user's units.
@@ -215,7 +217,14 @@ class Verification:
             for line, length in zip(free.values(), self.lengths[list(free)], strict=True)
         ]
         self._stencil = [one + other for one, other in itertools.combinations(moves, 2)] if paired else []
+        self._stencil += self._opposite_bounds(list(free)) if self.claim.alone else []
         self.complete, self.stage = paired or kind == "squares", Stage.PAIRS
+
+    def _opposite_bounds(self, axes: list[int]) -> list[Array]:
+        """Where f is concave in a variable, each end of its range is a minimum, and the start decided which was reached."""
+        lower, upper = self.context.domain.lower, self.context.domain.upper
+        moves = np.where(self.z == lower, upper - lower, np.where(self.z == upper, lower - upper, 0.0))
+        return [moves[axis] * self.axes[axis].direction for axis in axes if 0 < abs(moves[axis]) <= tuned.NARROW_RANGE]
 
     def _probe_flat_directions(self, flat: list[int]) -> None:
         """Move the flat variables together: to their flat sides, with one reversed, and at random."""

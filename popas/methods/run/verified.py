@@ -34,6 +34,8 @@ class VerifiedRun(Run):
         super().__init__(dataclasses.replace(context, undeclared=self._undeclared), center, radius, number)
         self._begin, self._tolerance, self._rescalable = begin, tolerance, rescalable
         self._first_radius, self._first_center = radius, center
+        #: Whether it is the only run of its search.
+        self.alone = False
         self._calibration: Calibration | None = None
         self._verification: Verification | None = None
         #: For each request under way: who asked, and their own request or tag.
@@ -48,6 +50,7 @@ class VerifiedRun(Run):
 
     def calibrate(self, rows: list[int]) -> None:
         """Watch the first steps for wrong scales. These `rows` are its start, and any steps made already."""
+        self.alone = True
         if self._rescalable and self._view.context is self.context:
             self._calibration = Calibration(self.context)
             for row in rows:
@@ -137,6 +140,7 @@ class VerifiedRun(Run):
             self.level(found),
             restarts=len(self._claims) - 1,
             moved=bool(np.abs(view.points.z[found.row] - view.points.z[self._first_center]).max() > tuned.FIRST_LENGTH),
+            alone=self.alone,
             models_kinks=self.solver.models_kinks,
             least=tuned.LEAST_LENGTH / factor,
             unit=user_unit(self.context) / factor,
@@ -241,12 +245,13 @@ class VerifiedRun(Run):
             "claims": self._claims[:-1] if self._verification else self._claims,
             "undeclared": self._undeclared.measured,
             "evidence": self._evidence,
+            "alone": self.alone,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._first_radius, self._first_center = state["first"]
-        self._claims, self._evidence = list(state["claims"]), state["evidence"]
+        self._claims, self._evidence, self.alone = list(state["claims"]), state["evidence"], state["alone"]
         self._undeclared.measured = [tuple(entry) for entry in state["undeclared"]]
         saved = state["solver"]
         self._restart(saved["center"], saved["radius"], np.array(state["factor"] or 1.0) / self._view.factor)

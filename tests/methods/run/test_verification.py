@@ -162,3 +162,15 @@ def test_verification_survives_a_copy_and_a_resume_at_every_point(tmp_path):
         assert budget >= whole.nfev or not result.success
     assert result.success
     assert result.nfev == whole.nfev
+
+
+@pytest.mark.parametrize("start", [[-0.2476, 0.3415], [0.7054, 0.2041]])
+def test_a_lower_tread_between_two_equal_ones_is_found(start):
+    method = popas.TrustRegion(radius=1e-3)
+    assert solve(lambda x: np.sum(np.round(3 * x - 0.7) ** 2), start, bounds=[(-2, 2)] * 2, method=method).fun == 0
+
+
+def test_a_run_that_ends_on_a_bound_looks_at_the_opposite_one():
+    result = solve(lambda x: x[1] ** 2 - x[0] ** 2, [-0.3, 1.0], bounds=[(-0.5, 1), (-2, 2)])
+    assert result.success
+    assert result.x == pytest.approx([1, 0], abs=1e-6)
