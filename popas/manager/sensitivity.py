@@ -107,16 +107,12 @@ def _fit_errors(problem: Problem, model: AnswerModel, x: Array, f: float) -> tup
     Parameters that can move without changing the residuals are marked, and have infinite variance.
     """
     jacobian, (count, k) = model.jacobian, model.jacobian.shape
-    error = NOISE_LEVELS * np.sqrt(count / len(model.offsets)) * component_level(
-        model.level, f, count
-    ) * model.probed + 1e-15 * np.sqrt(f)
+    error = NOISE_LEVELS * np.sqrt(count) * component_level(model.level, f, count) * model.probed + 1e-15 * np.sqrt(f)
     sizes = np.linalg.norm(jacobian, axis=0)
-    seen = sizes * np.abs(model.offsets).max(axis=0) > max(error, 1e-9 * sizes.max())
+    seen = sizes * np.abs(model.offsets).max(axis=0) > max(error / 3, 1e-9 * sizes.max())
     jacobian, sizes = jacobian * seen, np.where(seen, sizes, sizes.max() or 1.0)
     _, singular, right = np.linalg.svd(np.vstack([jacobian / sizes, np.zeros((k, k))]), full_matrices=False)
-    directions = right.T / sizes[:, None]
-    reach = np.abs(model.offsets * sizes @ right.T).max(axis=0)
-    fixed = (singular > NO_SLOPE) & ((singular * reach > error) | (singular > WEAK))
+    directions, fixed = right.T / sizes[:, None], singular > np.clip(error / sizes.min(), NO_SLOPE, WEAK / 10)
     free, freedom = _involved(model, directions[:, ~fixed]), count - fixed.sum()
     variance = 1.0 if problem.objectives[0].weighted else f / freedom if freedom > 0 else np.inf
     root = problem.scaling.slope(x)[:, None] * model.axes @ (directions[:, fixed] / singular[fixed])

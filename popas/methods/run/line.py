@@ -115,8 +115,8 @@ class Line:
         return any(_shrinks(near, far) for i, near in enumerate(rises) for far in rises[i + 1 :])
 
     def _nearer(self) -> float | None:
-        if self._resolved:
-            return None
+        if self._resolved:  # at a bound, a second probe gives the curvature
+            return 0.4 * self.probes[0].t if len(self.probes) == 1 and self.rises else None
         t = next(each.t for each in self.side(min(self.rises, key=lambda each: each.change).t)) / 30
         return t if abs(t) > tuned.LEAST_LENGTH else None
 

@@ -171,9 +171,9 @@ class ActiveSet:
     def curvatures(self, floor: float) -> tuple[Array, Array]:
         """The eigenvalues of the reduced Hessian with its diagonal scaled to 1, and their directions as rows in u."""
         reduced = self.tangent.T @ self.hessian @ self.tangent
-        size = np.sqrt(
-            np.maximum(np.abs(reduced.diagonal()), max(floor, 1e-12 * np.abs(reduced).max(initial=0.0), 1e-300))
-        )
+        diagonal = np.abs(reduced.diagonal())
+        largest = diagonal.max(initial=0.0) or 1.0
+        size = np.sqrt(np.where(diagonal > max(floor, 1e-8 * largest), diagonal, largest))  # a flat axis stays flat
         values, vectors = np.linalg.eigh(reduced / np.outer(size, size))
         directions = (vectors / size[:, None] * size.min(initial=np.inf)).T @ self.tangent.T
         return values, directions / np.linalg.norm(directions, axis=1)[:, None]

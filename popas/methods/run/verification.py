@@ -9,7 +9,7 @@ At a kink, gradient sampling takes the place of 2 and 3. The first fall ends it:
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -198,6 +198,8 @@ class Verification:
 
     def _after_axes(self) -> None:
         context, kind = self.context, self.context.form.kind
+        softest = min((line.rises[0].change / line.rises[0].t ** 2 for line in self.lines if line.rises), default=0.0)
+        self.limits = replace(self.limits, floor=max(self.limits.floor, softest * (self.claim.tolerance / 10) ** 2))
         free = {axis: line for axis, line in self.axes.items() if not context.domain.discrete[axis]}
         flat = [axis for axis, line in free.items() if max(line.level_to(1), line.level_to(-1)) >= tuned.NEAR]
         if any(line.kinked for line in free.values()) and not self.limits.noisy or kind in ("abs", "max"):

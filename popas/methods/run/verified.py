@@ -42,6 +42,7 @@ class VerifiedRun(Run):
         self._out: dict[Request, tuple[Any, Any]] = {}
         #: The rows at which the solver has ended so far.
         self._claims: list[int] = []
+        self._answer: Found | None = None
         #: After the end, for the model there: the lengths and rows of the probes, and whether those are enough.
         self._evidence: tuple[list[float], list[int], bool] | None = None
         stated = power_of_two(context.domain.scale) if rescalable else 1.0
@@ -201,13 +202,16 @@ class VerifiedRun(Run):
 
     # What others ask of a run
 
+    def _rows_near(self, row: int) -> Array:
+        points = self._view.context.points
+        rows = points.nearest(points.z[row], 20 * (self.context.domain.n + 1))
+        return np.r_[row, rows[np.isfinite(points.f[rows]) & (rows != row)]]
+
     def level(self, found: Found) -> float:
         """The noise level of f there: declared, discovered, or that of its printed digits."""
-        context, points = self._view.context, self._view.context.points
-        rows = points.nearest(points.z[found.row], 20 * (context.domain.n + 1))
-        rows = np.r_[found.row, rows[np.isfinite(points.f[rows])]]
-        printed = resolution_level(context.form.kind, points.z[rows], points.y[rows], points.y[self._first_center])
-        return max(context.noise_level(float(points.f[found.row]) if found.f is None else found.f), printed)
+        points, rows = self._view.context.points, self._rows_near(found.row)
+        printed = resolution_level(self.context.form.kind, points.z[rows], points.y[rows], points.y[self._first_center])
+        return max(self.context.noise_level(float(points.f[found.row]) if found.f is None else found.f), printed)
 
     @property
     def verifying(self) -> bool:
@@ -218,13 +222,17 @@ class VerifiedRun(Run):
         return forecast and (forecast[0] * self._view.factor, forecast[1])
 
     def found(self) -> Found:
-        found = self.solver.found()
-        if self.end and self._evidence:
-            points, level = self.context.points, self.level(found)
-            if not self.context.noise.declared and not self._undeclared.measured:  # then rows are what they say
-                found = Found(min([found.row, *self._evidence[1]], key=points.rank))
-            found = dataclasses.replace(found, resolution=level)
-        return found
+        if self._answer is None and self.end and self._evidence:
+            self._answer = self._final(self.solver.found(), self._evidence[1])
+        return dataclasses.replace(self._answer) if self._answer else self.solver.found()
+
+    def _final(self, found: Found, probes: list[int]) -> Found:
+        """Under random noise the solver's estimate stands. Exact or rounded values are what they say, and the best wins."""
+        points, level, near = self.context.points, self.level(found), self._rows_near(found.row)
+        rounded = bool(level) and len(np.unique(points.f[near])) < len(near)
+        if not self.context.noise.declared and (rounded or not self._undeclared.measured):
+            found = Found(int(min([found.row, *probes, *near[: len(near) * rounded]], key=points.rank)))
+        return dataclasses.replace(found, resolution=level)
 
     def report(self) -> dict[str, Any]:
         """A "model" at its answer, if there are points enough for one."""
