@@ -30,7 +30,7 @@ from clusters import Slurm  # noqa: E402
 
 MISHAPS = ("time limit", "overrun", "preemption", "killed rank", "node failure")
 # The function's six minima come in three pairs.
-MINIMA = (-1.0316285, -0.2154638, 2.1042503)
+MINIMA = (-1.0316284535, -0.2154638244, 2.1042503103)
 # Seconds: of an evaluation, on average; of a job after its first result, at least and at most; of the outage.
 EVALUATION, LIFE, OUTAGE = 1.0, (5.0, 15.0), 6.0
 
@@ -107,7 +107,9 @@ class Campaign:
             self.wait(job, OUTAGE)
             (self.folder / "outage").unlink()
             self.happened["outage"] += 1
-        if mishap == "time limit":
+        if mishap and not working:  # MPI itself now and then fails to start
+            self.mishaps.append(mishap)
+        elif mishap == "time limit":
             self.happened[mishap] += 1
         elif mishap and self.wait(job, self.random.uniform(*self.life)):
             self.strike(job, mishap)

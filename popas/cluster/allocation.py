@@ -60,7 +60,9 @@ class Allocation:
                 cores, threads = dict.fromkeys(cpus, len(own)), math.ceil(own_cpus / len(own))
             else:
                 cores = {host: max(1, n // (threads or 1)) for host, n in cpus.items()}
-        slingshot = is_slurm and "slingshot" in slurm.configuration().get("SwitchType", "")
+        slingshot = (
+            is_slurm and "SLURM_JOB_ID" in environ and "slingshot" in slurm.configuration().get("SwitchType", "")
+        )
         return cls(
             scheduler.title if scheduler else None,
             cores,

@@ -33,7 +33,7 @@ POLL, LOG_POLL = 0.1, 2.0
 NEAR_LIMIT = 10.0
 
 
-class Link:
+class ChainLink:
     """This job's place in its chain."""
 
     def __init__(self, scheduler: Scheduler, job: str, settings: argparse.Namespace) -> None:
@@ -51,8 +51,9 @@ class Link:
         earlier = [number for _, number in self.log.jobs()[:1] if number != self.job]
         if earlier and (reasons := self.log.all("end")):
             return reasons[-1]
-        if earlier and self.scheduler.cancelled(earlier[0]):
-            return f"job {earlier[0]} was cancelled"
+        for job in (*earlier, self.job):  # this one may have been cancelled while its script was starting
+            if self.scheduler.cancelled(job):
+                return f"job {job} was cancelled"
         return self.exhausted()
 
     def exhausted(self) -> str | None:
@@ -136,8 +137,9 @@ class Supervisor:
         self._signals.append(number)
 
     def run(self) -> int:
-        """Outside a job, as under `bash job.sh`, it only runs the search."""
-        link = Link(self._scheduler, job, self._settings) if (job := self._scheduler.job()) else None
+        """Outside a job, or started by hand in an interactive one, it only runs the search."""
+        job = None if os.isatty(0) else self._scheduler.job()
+        link = ChainLink(self._scheduler, job, self._settings) if job else None
         if link:
             if reason := link.obstacle():
                 link.end(reason)
@@ -163,7 +165,7 @@ class Supervisor:
             return (link.conclude(status, True) if link else status) and RUN_AGAIN
         return link.conclude(status, self._ending) if link else status
 
-    def _watch(self, search: "subprocess.Popen[bytes]", link: Link | None) -> int:
+    def _watch(self, search: "subprocess.Popen[bytes]", link: ChainLink | None) -> int:
         look, warning = 0.0, self._end - self._settings.warn
         # A limit that was shortened at submission must not have the search warned before it has begun.
         warning = warning if warning > time.time() else (time.time() + self._end) / 2
@@ -184,10 +186,12 @@ class Supervisor:
             time.sleep(POLL)
         return search.returncode if search.returncode >= 0 else 128 - search.returncode
 
-    def _settle(self, link: Link, number: int) -> None:
+    def _settle(self, link: ChainLink, number: int) -> None:
         """At once, since SIGKILL follows soon."""
         cancelled = False if number in self._scheduler.limit_signals else self._scheduler.cancelled(link.job)
-        if cancelled or (cancelled is None and time.time() < self._end - NEAR_LIMIT):
+        if cancelled is None and not self._scheduler.keeps_reasons:
+            cancelled = time.time() < self._end - NEAR_LIMIT
+        if cancelled:
             link.end(f"job {link.job} was cancelled")
         else:
             link.queue_next()

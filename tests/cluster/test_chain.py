@@ -14,7 +14,7 @@ from popas.cluster import chain
 from popas.cluster.jobscript import render
 from popas.cluster.options import JobOptions
 from popas.cluster.schedulers import SCHEDULERS
-from popas.cluster.supervisor import Link
+from popas.cluster.supervisor import ChainLink
 
 pytestmark = [pytest.mark.xdist_group("chain"), pytest.mark.usefixtures("outside_any_job")]
 
@@ -56,7 +56,7 @@ class Queue:
     def run(self, job, events="", status=None):
         """One job; without a status it dies with its node. Gives its exit status, or why it did not run."""
         self.waiting.discard(str(job))
-        link = Link(self, str(job), argparse.Namespace(script="job.sh", folder=".", max_jobs=9, max_idle_jobs=4))
+        link = ChainLink(self, str(job), argparse.Namespace(script="job.sh", folder=".", max_jobs=9, max_idle_jobs=4))
         if obstacle := link.obstacle():
             link.end(obstacle)
             return obstacle
@@ -205,3 +205,8 @@ def test_a_first_job_is_known_in_the_queue_and_can_be_stopped(slurm, tmp_path, m
     assert chain.stop("run.h5")
     until(lambda: not slurm.queue())
     assert chain.waiting("run.h5") is None and not Path("runs").exists()
+
+
+def test_a_job_that_dies_without_a_word_is_followed(slurm, tmp_path):
+    die = 'until grep -q next "$POPAS_CHAIN"; do sleep 0.1; done; kill -KILL $PPID; exec'
+    assert len(set(runs(slurm.submit(write(SEARCH.replace("exec", die)), tmp_path, "--no-requeue")))) == 2

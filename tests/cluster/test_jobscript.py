@@ -70,7 +70,8 @@ def test_the_shipped_scripts_are_up_to_date():
     assert {path.name: path.read_text() for path in SCRIPTS.glob("*.sh")} == expected
 
 
-def test_scripts_pass_shellcheck():
+def test_scripts_pass_shellcheck(program):
+    program("qconf", "exit 1")
     shellcheck = shutil.which("shellcheck", path=BIN) or shutil.which("shellcheck") or pytest.skip("no shellcheck")
     for where in [{"scheduler": name} for name in SCHEDULERS] + [{"site": name} for name in PRESETS]:
         options = JobOptions(

@@ -226,6 +226,7 @@ def test_slots_have_cores_of_their_own(cores, threads, gpus, data):
 def test_on_slingshot_only_programs_of_several_nodes_use_the_network_and_three_fit(program, monkeypatch):
     program("srun", "true")
     program("scontrol", "echo 'SwitchType = switch/hpe_slingshot'")
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
     monkeypatch.setenv("SLURM_JOB_NODELIST", "n[1-2]")
     monkeypatch.setenv("SLURM_JOB_CPUS_PER_NODE", "16(x2)")
     within, across = (Command("true", resources={"ranks": 2, "nodes": nodes}) for nodes in (1, 2))

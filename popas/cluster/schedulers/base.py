@@ -31,6 +31,8 @@ class Scheduler(ABC):
     lacks: tuple[str, ...] = ("qos",)
     #: The signals that mean the time limit and nothing else.
     limit_signals: tuple[signal.Signals, ...] = ()
+    #: Whether `cancelled` can be counted on later, so that a job that gets no answer may leave it to the next.
+    keeps_reasons = False
     #: The beginnings of the variables that describe one job, and must not reach a job that is submitted from it.
     job_variables: tuple[str, ...] = ()
 

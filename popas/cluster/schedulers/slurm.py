@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -42,7 +43,7 @@ UNSET = ("", "(null)", "None", "N/A", "0", "*", "Partition_Limit")
 
 class Slurm(Scheduler):
     name, title, prefix, submitter = "slurm", "Slurm", "#SBATCH", "sbatch"
-    lacks = ()
+    lacks, keeps_reasons = (), True
     job_variables = ("SLURM", "SRUN_", "CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL")
 
     def _directives(self, request: JobRequest) -> list[str | None]:
@@ -165,6 +166,8 @@ class Slurm(Scheduler):
         return state.splitlines()[-1].startswith("CANCELLED") if state else None
 
     def queued_scripts(self) -> dict[str, Path]:
+        if not _configured():  # squeue would search the network for a controller, and a laptop may well have it
+            return {}
         lines = ask("squeue", "-h", "-u", str(os.getuid()), "-o", "%A %o")
         return {job: Path(script) for job, script in re.findall(r"(?m)^(\d+) (/.*)$", lines)}
 
@@ -175,6 +178,14 @@ class Slurm(Scheduler):
 
 def configuration() -> dict[str, str]:
     return dict(re.findall(r"(?m)^(\w+) *= *(.*?) *$", ask("scontrol", "show", "config")))
+
+
+def _configured() -> bool:
+    if not (squeue := shutil.which("squeue")):
+        return False
+    folders = ("/etc/slurm", "/etc/slurm-llnl", "/run/slurm/conf", Path(squeue).resolve().parents[1] / "etc")
+    named = any(name in os.environ for name in ("SLURM_CONF", "SLURM_CONF_SERVER"))
+    return named or any(os.path.exists(os.path.join(folder, "slurm.conf")) for folder in folders)
 
 
 def _fields(text: str) -> dict[str, str]:
