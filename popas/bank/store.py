@@ -114,6 +114,8 @@ class OutputStore:
             for row in range(len(self._stacked), len(self)):
                 self._stacked.append(np.concatenate([self.read(name, [row])[0] for name in self.large.places]))
             parts.append((self.large, self._stacked.values))
+        elif len(self._stacked):
+            self._stacked = Column((self.large.size,))
         arrays = {
             name: frozen(table[:, place].reshape(len(self), *shape))
             for layout, table in parts

@@ -14,6 +14,7 @@ from popas.problem.errors import Failure, InputError
 from popas.problem.objectives import OfResiduals
 from popas.problem.outputs import SCALAR, Layout, Parsed, parse
 from popas.problem.problem import OBJECTIVE_FAILED, Assessment, Problem
+from popas.problem.reading import EVERY
 
 log = logging.getLogger("popas")
 
@@ -177,7 +178,7 @@ class Intake:
             if reading.fault and parsed.is_code:
                 texts = [*(f"{code:g}" for code in parsed.vector), *parsed.faults.values()]
                 raise Failure(f"the simulation returned an error code ({'; '.join(texts)}), and {reading.reason}")
-            if not lacking and not (reading.fault and not np.isfinite(parsed.vector).all()):
+            if not lacking and (layout.named or np.isfinite(parsed.vector).all() or not reading.fault):
                 return reading
         for name in set(lacking) & set(parsed.complex):
             raise InputError(parsed.faults[name])
@@ -226,12 +227,20 @@ class Intake:
     def _judge(self, x: Array, parsed: Parsed, layout: Layout) -> Received:
         problem, vector = self._problem, parsed.conform(layout)
         judged = problem.assess(x[None], vector[None], GOOD)
-        if len(problem.cheap) and not judged.lacking:
+        if len(problem.cheap) and not judged.errors:
             x = problem.settle(x, vector)
             judged = problem.assess(x[None], vector[None], GOOD)
+        asked = judged.lacking.get(0, [])
+        extra = [name for name in parsed.layout.places if name not in layout.places] if asked else []
+        dropped = [name for name in extra if name in asked or EVERY in asked]
+        dropped += [name for name in asked if name in parsed.faults and name not in layout.places]
+        if dropped and dropped[0] in parsed.complex and not self.confirmed:
+            raise InputError(parsed.faults[dropped[0]])
+        if dropped:
+            # The objective would have seen what cannot be stored, so the rest must not pass for a result later.
+            raise Failure(parsed.faults.get(dropped[0], f"expected {layout}, got {parsed.layout}"))
         if not judged.errors:
-            missing = [name for name in judged.lacking.get(0, ()) if name in parsed.faults]
-            return self._failed(x, vector, parsed.faults[missing[0]]) if missing else Received(x, vector, judged)
+            return Received(x, vector, judged)
         why = next((parsed.faults[name] for name in judged.lacking.get(0, ()) if name in parsed.faults), None)
         mistaken = problem.mistaken and not why and judged.errors[0].startswith(f"{OBJECTIVE_FAILED}raised")
         fault = InputError(judged.errors[0]) if mistaken and not (self._history._number("status") == 0).any() else None

@@ -39,7 +39,7 @@ class Assessment:
     f: Array
     #: By row, why it has no value.
     errors: dict[int, str]
-    #: By row, an output that was needed and is not finite, or missing.
+    #: By row, a needed output that is not finite; or those that a function asked for, and the layout has not.
     lacking: dict[int, list[str]]
 
 
@@ -72,6 +72,9 @@ class Problem:
         self.known = Known(known, self.variables, scaling) if known else None
         self.domain = Domain.of(scaling, self.known)
         self._read_partials(partials)
+        #: Whether f is simply one of the outputs, and nothing else is declared.
+        named = not self.several and isinstance(self.objectives[0], str | None)
+        self._plain = named and not (self.formulas or self.constraints or self.partials)
         #: The simulation's outputs, once the declarations have been bound to them.
         self.layout: Layout | None = None
         #: Those outputs, then the formulas in use. Objectives and constraints refer to this.
@@ -177,12 +180,18 @@ class Problem:
     def lacks(self, vector: Array) -> bool:
         """Whether an output is not finite that the declarations need, as far as is known without calling them."""
         assert self.layout is not None
+        if np.isfinite(vector).all():
+            return False
         seen = self.layout.only(self._seen if self.layout.named or not self.has_function else self.layout.places)[1]
         return not np.isfinite(vector[np.r_[self._needed, seen]]).all()
 
     def assess(self, x: Array, outputs: Array, good: Array) -> Assessment:
         """Objective and constraints at coded points x, for the rows of `outputs` marked `good`."""
         count, kind = len(x), self.form.kind
+        if count == 1 and self._plain and self.layout and good[0] and math.isfinite(outputs[0, self._needed[0]]):
+            f = outputs.take(self._needed, axis=1)  # the usual case, made quick
+            signed = f * self.signs
+            return Assessment(Values(signed[:, 0], np.zeros(1), signed), f, {}, {})
         f = np.full((count, len(self.objectives)), np.nan)
         judged = Assessment(Values(np.full(count, np.inf), np.full(count, np.inf)), f, {}, {})
         if self.layout is None or not good.any():

@@ -67,6 +67,18 @@ def test_an_output_that_is_needed_fails_the_evaluation_and_says_why(value, reaso
     assert optimizer.history.status.tolist() == ["ok", "failed"] and reason in optimizer.history.reason[1]
 
 
+@pytest.mark.parametrize("error", ["diverged", 1.0])
+@pytest.mark.parametrize("sees", [lambda outputs: "error" in outputs, lambda outputs: bool(outputs.get("error"))])
+def test_an_objective_is_never_misled_by_an_output_that_cannot_be_stored(sees, error, tmp_path):
+    def simulate(x):
+        return {"f": x[0]} if x[0] > 0.5 else {"f": 0.0, "error": error}
+
+    options = {"bounds": [(0, 1)], "method": popas.Sample(points=[[0.9], [0.2]]), "bank": tmp_path / "run.h5"}
+    for _ in range(2):
+        result = popas.minimize(simulate, objective=lambda x, outputs: outputs["f"] + 99 * sees(outputs), **options)
+        assert result.history.status.tolist() == ["ok", "failed"] and "error" in result.history.reason[1]
+
+
 def test_a_row_serves_whichever_objective_it_has_the_outputs_for(tmp_path):
     options = {"bounds": [(0, 1)], "method": popas.Sample(points=[[0.2], [0.9]]), "bank": tmp_path / "run.h5"}
     for objective, status in (("b", "failed"), ("a", "ok"), ("b", "failed"), ("a", "ok")):
