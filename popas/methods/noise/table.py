@@ -1,4 +1,7 @@
-"""ECnoise (Moré and Wild, 2011): the noise level from a table of differences."""
+"""ECnoise (Moré and Wild, 2011): the noise level from a table of differences.
+
+It departs from the paper in allowing gaps in the line, where evaluations failed or were outliers.
+"""
 
 from dataclasses import dataclass, replace
 

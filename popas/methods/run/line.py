@@ -8,7 +8,7 @@ from popas.methods.run import constants as tuned
 from popas.problem.arrays import Array
 
 
-class Probe(NamedTuple):
+class LineProbe(NamedTuple):
     #: The signed distance, in lengths of the line's direction.
     t: float
     #: The change in f: infinite where a constraint is violated, NaN where the simulation failed.
@@ -33,7 +33,7 @@ class Line:
         self.direction, self.first, self.least, self.limits, self._smooth = direction, first, least, limits, smooth
         #: Where a flat line is given up.
         self.far = tuned.FAR
-        self.probes: list[Probe] = []
+        self.probes: list[LineProbe] = []
         self.asked: set[float] = set()
         self.waiting = 0
 
@@ -58,10 +58,10 @@ class Line:
     def _new(self, *distances: float | None) -> list[float]:
         return [t for t in distances if t and t not in self.asked]
 
-    def side(self, sign: float) -> list[Probe]:
+    def side(self, sign: float) -> list[LineProbe]:
         return sorted((each for each in self.probes if each.t * sign > 0), key=lambda each: abs(each.t))
 
-    def _flat(self, probe: Probe) -> bool:
+    def _flat(self, probe: LineProbe) -> bool:
         return abs(probe.change) <= self.limits.floor
 
     def _toward_rise(self, sign: float) -> float | None:
@@ -90,7 +90,7 @@ class Line:
         order = [each for each in self.probes if each.t * sign > 0]
         return tuned.BISECTIONS + 1 + next(i for i, each in enumerate(order) if not self._flat(each))
 
-    def _edge(self, sign: float) -> tuple[Probe, Probe] | None:
+    def _edge(self, sign: float) -> tuple[LineProbe, LineProbe] | None:
         """The two probes between which a flat stretch ends abruptly."""
         probes, limits = self.side(sign), self.limits
         for inner, outer in zip(probes, probes[1:], strict=False):
@@ -102,7 +102,7 @@ class Line:
         return None
 
     @property
-    def rises(self) -> list[Probe]:
+    def rises(self) -> list[LineProbe]:
         """The nearest first."""
         return sorted((p for p in self.probes if self.limits.floor < p.change < math.inf), key=lambda p: abs(p.t))
 
@@ -120,7 +120,7 @@ class Line:
         t = next(each.t for each in self.side(min(self.rises, key=lambda each: each.change).t)) / 30
         return t if abs(t) > tuned.LEAST_LENGTH else None
 
-    def _parabola(self) -> tuple[float, float, Probe, Probe] | None:
+    def _parabola(self) -> tuple[float, float, LineProbe, LineProbe] | None:
         """The vertex and its gain, from the first rise on each side, or at a bound the first two; and those two."""
         rises = [each for each in self.probes if each in self.rises]
         ahead, behind = ([each for each in rises if each.t * sign > 0] for sign in (1, -1))
@@ -154,7 +154,7 @@ class Line:
     # What the probes have shown
 
     @property
-    def fall(self) -> Probe | None:
+    def fall(self) -> LineProbe | None:
         return min((p for p in self.probes if p.change < -self.limits.floor), key=lambda p: p.change, default=None)
 
     @property
@@ -192,5 +192,5 @@ class Line:
         return abs(self.rises[0].t) if self.rises else max(self.first, min(flat, tuned.NEAR))
 
 
-def _shrinks(near: Probe, far: Probe) -> bool:
+def _shrinks(near: LineProbe, far: LineProbe) -> bool:
     return abs(far.t) > 3 * abs(near.t) and near.change <= far.change * abs(near.t / far.t) ** tuned.LEAST_POWER

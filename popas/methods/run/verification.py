@@ -19,7 +19,7 @@ from popas.methods.protocol.yes_no import refused
 from popas.methods.run import constants as tuned
 from popas.methods.run.base import End
 from popas.methods.run.kinks import GradientSampling
-from popas.methods.run.line import Line, Probe, Thresholds
+from popas.methods.run.line import Line, LineProbe, Thresholds
 from popas.methods.run.model import ActiveSet, AnswerModel
 from popas.problem.arrays import Array
 
@@ -150,7 +150,7 @@ class Verification:
             self._answers[t] = row
         else:
             line.waiting -= 1
-            line.probes.append(Probe(t, self._change(row), row))
+            line.probes.append(LineProbe(t, self._change(row), row))
 
     def _change(self, row: int) -> float:
         points, active, known = self.context.points, self._active, self.context.domain.known
@@ -192,7 +192,7 @@ class Verification:
         if falls:
             change, row = min(falls)
             self.lines.append(line := self._line(self.context.points.z[row] - self.z, smooth=False))
-            line.probes.append(Probe(line.first, change, row))
+            line.probes.append(LineProbe(line.first, change, row))
             self.stage = Stage.DIRECTIONS
         return bool(falls)
 
@@ -298,7 +298,7 @@ class Verification:
         return self.stage is Stage.DONE
 
     @property
-    def fall(self) -> Probe | None:
+    def fall(self) -> LineProbe | None:
         return min(filter(None, (line.fall for line in self.lines)), key=lambda each: each.change, default=None)
 
     @property

@@ -14,7 +14,18 @@ from popas.problem.errors import InputError, check_choice
 
 @dataclass(frozen=True, kw_only=True)
 class TrustRegion(LocalMethod):
-    """Quadratic models of whatever the objective and constraints declare, fitted to the bank."""
+    """The default local method: quadratic models of whatever the objective and constraints declare.
+
+    Args:
+        radius: The first step, as a share of each variable's scale. Left out: 0.2 from `x0`.
+        tolerance: The last step, in the same terms.
+
+    Example:
+        >>> import popas
+        >>> result = popas.minimize(lambda x: (x[0] - 3) ** 2, [0.0], method=popas.TrustRegion(radius=0.5))
+        >>> round(float(result.x[0]), 6)
+        3.0
+    """
 
     name: ClassVar[str] = "trust-region"
     supports: ClassVar[frozenset[str]] = FEATURES - {"discrete variables", "several objectives"}
@@ -31,7 +42,19 @@ class TrustRegion(LocalMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class Pounders(TrustRegion):
-    """The trust region on a SumOfSquares: a quadratic model for each residual."""
+    """The trust region on a `SumOfSquares`, with a quadratic model of each residual (after Wild's POUNDERS).
+
+    Args:
+        radius: The first step, as a share of each variable's scale. Left out: 0.2 from `x0`.
+        tolerance: The last step, in the same terms.
+
+    Example:
+        >>> import popas
+        >>> fit = popas.SumOfSquares(data=[2.0, 4.0])
+        >>> result = popas.minimize(lambda p: [p[0], 2 * p[0]], [1.0], objective=fit, method=popas.Pounders())
+        >>> round(float(result.x[0]), 6)
+        2.0
+    """
 
     name: ClassVar[str] = "pounders"
 
@@ -43,7 +66,19 @@ class Pounders(TrustRegion):
 
 @dataclass(frozen=True, kw_only=True)
 class Orbit(TrustRegion):
-    """The trust region on radial-basis models: `kernel` is "cubic", "gaussian" or "multiquadric"."""
+    """The trust region on radial-basis models (after Wild, Regis and Shoemaker's ORBIT), for a bumpy f.
+
+    Args:
+        radius: The first step, as a share of each variable's scale. Left out: 0.2 from `x0`.
+        tolerance: The last step, in the same terms.
+        kernel: "cubic", "gaussian" or "multiquadric".
+
+    Example:
+        >>> import popas
+        >>> result = popas.minimize(lambda x: (x[0] - 3) ** 2, [0.0], method=popas.Orbit(kernel="gaussian"))
+        >>> round(float(result.x[0]), 4)
+        3.0
+    """
 
     name: ClassVar[str] = "orbit"
     supports: ClassVar[frozenset[str]] = TrustRegion.supports - {"partials"}
@@ -60,7 +95,20 @@ class Orbit(TrustRegion):
 
 @dataclass(frozen=True, kw_only=True)
 class AugmentedLagrangian(TrustRegion):
-    """The trust region on the augmented Lagrangian of the models of f and of each output constraint."""
+    """The trust region on the augmented Lagrangian of the models of f and of each output constraint.
+
+    Args:
+        radius: The first step, as a share of each variable's scale. Left out: 0.2 from `x0`.
+        tolerance: The last step, in the same terms.
+
+    Example:
+        >>> import popas
+        >>> limit = popas.OutputConstraint("c", lower=1)
+        >>> method = popas.AugmentedLagrangian()
+        >>> result = popas.minimize(lambda x: {"f": x[0] ** 2, "c": x[0]}, [3.0], constraints=limit, method=method)
+        >>> round(float(result.x[0]), 4)
+        1.0
+    """
 
     name: ClassVar[str] = "augmented-lagrangian"
 
