@@ -11,6 +11,7 @@ from popas.cli import launch
 from popas.cli.common import DEFAULT_STUDY, FAILED, AsJson, StudyPath, pairs, say, say_json
 from popas.noise.calculation import OPTIONS
 from popas.noise.estimate import POINTS, estimate_noise
+from popas.problem.constraints import OutputConstraint
 from popas.problem.errors import InputError, check_choice
 from popas.problem.formulas import Formulas
 from popas.problem.variables import Categorical, Integer, Variables
@@ -42,6 +43,8 @@ def noise(
     declared = Formulas.unwrap(arguments["objective"])[0]
     objective = None if isinstance(declared, list | None) else arguments["objective"]
     options = {key: value for key, value in arguments.items() if key in OPTIONS}
+    listed = options["constraints"] if isinstance(options["constraints"], list | tuple) else [options["constraints"]]
+    options["constraints"] = [each for each in listed if not isinstance(each, OutputConstraint)]  # they bar no point
     with launch.passing_bank() as passing:
         options["bank"] = bank or passing
         point = x if variables.named else list(x.values())

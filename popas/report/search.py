@@ -246,7 +246,13 @@ def plot_failures(history: History, *, ax: Any = None) -> Any:
     drawn = ax.barh(range(len(bars)), [count for _, count in bars], height=0.4, color=RED)
     ax.bar_label(drawn, [f"{count:,}" for _, count in bars], padding=4)
     for place, (title, _) in enumerate(bars):
-        ax.text(0.005, place - 0.24, canvas.label(title, 85), va="bottom", transform=ax.get_yaxis_transform())
+        ax.text(
+            0.005,
+            place - 0.24,
+            canvas.label(title, int(11 * ax.figure.get_figwidth())),
+            va="bottom",
+            transform=ax.get_yaxis_transform(),
+        )
     ax.set(yticks=[], ylim=(len(bars) - 0.6, -0.75), xlabel="failed evaluations")
     ax.margins(x=0.1)
     canvas.count_axis(ax.xaxis)

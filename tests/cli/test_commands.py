@@ -29,8 +29,8 @@ def test_the_first_program_is_the_same_model_and_its_commented_lines_work(popas_
     for folder, *options in (["program"], ["function", "--python"]):
         popas_cli("init", folder, *options)
         text = Path(folder, "study.toml").read_text()
-        wanted = "bank|workers|timeout|noise|seed|x0|name|upper|coefficients"
-        Path(folder, "study.toml").write_text(re.sub(rf"(?m)^# (?=({wanted}) =|\[\[)", "", text))
+        wanted = "bank|workers|timeout|noise|seed|x0|name|upper|cost|formula"
+        Path(folder, "study.toml").write_text(re.sub(rf"(?m)^# (?=({wanted}) =|\[)", "", text))
         outputs.append(re.findall("output .*", popas_cli("run", folder, "--dry-run", "--workers", 1)))
         assert not list(Path(folder).glob("*.h5*"))
     assert outputs[0] == outputs[1] and outputs[0][0] == "output heat = 1.75"

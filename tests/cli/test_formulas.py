@@ -98,6 +98,19 @@ def test_an_infeasible_study_shows_its_nearest_point_and_what_it_violates(study,
     assert status["best"] is None and status["least_infeasible"]["row"] == 2
 
 
+def test_noise_is_measured_for_a_formula_beside_a_limit_on_outputs(study, popas_cli):
+    study('objective = "10 * f"\nx0 = [0, 0]\nseed = 1', '[[constraints]]\nname = "f"\nupper = 9', simulate="rough")
+    Path("model.py").write_text("import random\nrough = lambda x: {'f': 1 + random.Random(str(x)).gauss(0, 1e-3)}")
+    assert 4e-3 < json.loads(popas_cli("noise", "--json", "--points", 30))["level"] < 2.5e-2
+
+
+def test_the_summary_says_what_binds_and_how_far_a_variable_may_move(study, popas_cli):
+    study("x0 = [0, 0]\nmax_evals = 80", '[[constraints]]\nformula = "r[0]"\nupper = 0.5')
+    assert "r[0] = 0.5" in popas_cli("run") and "f at most 1% worse from -0.55 to -0.45" in popas_cli("status")
+    (limit,) = best(popas_cli)["constraints"]
+    assert limit["state"] == "binding" and abs(limit["multiplier"]) == pytest.approx(1, rel=1e-2)
+
+
 def test_an_edited_deck_is_reported_until_it_is_settled(study, popas_cli):
     study("x0 = [0, 0]\nmax_evals = 2", '[command]\nargv = ["cat", "deck"]\ntemplates = ["deck"]', simulate=None)
     for load in (1, 9):
