@@ -89,6 +89,16 @@ def _edges(normals: Array, rng: np.random.Generator) -> Array:
     return np.reshape(list(rays.values()), (-1, len(span))) @ span
 
 
+def axis_steps(domain: Domain, z: Array, radius: float) -> list[Array]:
+    """A step along each free direction, the other way where a constraint is in the way."""
+    points = []
+    for step in radius * domain.tangent(z, radius).T:
+        ahead, behind = domain.project(z + step, z), domain.project(z - step, z)
+        assert ahead is not None and behind is not None
+        points.append(ahead if (ahead - z) @ step >= 0.5 * (z - behind) @ step else behind)
+    return points
+
+
 def stepped(domain: Domain, z: Array, steps: Array) -> list[Array]:
     """The points z + step, moved into the domain. Those that come back almost to z are left out."""
     points = []

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from popas.methods.direct import constants as tuned
-from popas.methods.direct.directions import conforming, stepped
+from popas.methods.direct.directions import axis_steps, conforming, stepped
 from popas.methods.direct.queries import FAILED, Query
 from popas.methods.direct.run import DirectRun
 from popas.methods.protocol import Context, Request
@@ -63,7 +63,8 @@ class SimplexRun(DirectRun):
         if self._checking:
             return self._check(*self._checking)
         if not self.simplex:
-            return self._accept([self.center], self._first_vertices())
+            vertices = axis_steps(self.context.domain, self.z, self.radius)
+            return self._accept([self.center], [self.queries.fetch(z, "geometry", self.radius) for z in vertices])
         ranks = [self._rank(row) for row in self.simplex]
         reflected, expanded, outside, inside = self._trials(self.context.points.z[self.simplex])
         if not (chosen := self._try(reflected)).settled:
@@ -103,15 +104,6 @@ class SimplexRun(DirectRun):
             self._tried.append(query.row)
         return query
 
-    def _first_vertices(self) -> list[Query]:
-        """A step along each free direction, the other way where a constraint is in the way."""
-        vertices = []
-        for step in self.radius * self.context.domain.tangent(self.z, self.radius).T:
-            ahead, behind = self._inside(self.z + step), self._inside(self.z - step)
-            roomy = (ahead - self.z) @ step >= 0.5 * (self.z - behind) @ step
-            vertices.append(self.queries.fetch(ahead if roomy else behind, "geometry", self.radius))
-        return vertices
-
     def _shrunk(self) -> list[Query]:
         """Every vertex nearer the best. A failed one goes to the other side, since it may lie in a failing region."""
         z = self.context.points.z
@@ -128,7 +120,7 @@ class SimplexRun(DirectRun):
         stuck = simplex == self.simplex or len(simplex) == 1
         self.simplex, self.center = simplex, simplex[0]
         size = float(np.abs(self.context.points.z[simplex] - self.z).max())
-        if stuck or size == 0:
+        if stuck or size == 0 or self._rank(simplex[0]) == self._rank(simplex[-1]):
             self._begin_check(End.CONVERGED)
         elif size > self.radius:
             self.radius = size

@@ -71,9 +71,12 @@ class DirectRun(Run):
 
     def contracted(self, rows: list[int]) -> End | None:
         """Why to end, if at all, now that the points `rows` about a radius away brought nothing."""
-        noise, values = self.context.noise, self.context.points.f[rows]
+        points, noise = self.context.points, self.context.noise
+        values = points.f[rows]
+        # Shorter steps cannot tell apart what these did not, as when f is printed to a few digits.
+        flat = len(rows) > 1 and all(points.rank(row) == points.rank(self.center) for row in rows)
         values = values[np.isfinite(values)]
-        last = self.radius <= self.resolution
+        last = flat or self.radius <= self.resolution
         if len(values):
             with np.errstate(over="ignore", invalid="ignore"):
                 change, spread = float(np.median(np.abs(values - self.f))), float(np.std(values))

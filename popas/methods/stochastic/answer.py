@@ -17,7 +17,7 @@ class AveragedAnswer(Saved):
         self.scenarios = Scenarios(iterate.context.seed, 2, terms)
         #: The iterates since the last renewal but one, and since the last: a third to a half of them all.
         self.sums, self.counts = np.zeros((2, iterate.n)), [0, 0]
-        self._first = len(iterate.context.points)
+        self._first = iterate.spent
         self.due = self._first + tuned.GAP
         #: For each renewal: the rows there were, then the answer's row, f, its error, and the noise level.
         self.record: list[list[float]] = []
@@ -27,6 +27,11 @@ class AveragedAnswer(Saved):
     def add(self) -> None:
         self.sums += self.iterate.z
         self.counts = [count + 1 for count in self.counts]
+
+    def restart(self, estimate: list[float]) -> None:
+        """Take a better answer from elsewhere, and forget the iterates so far."""
+        self.record.append([self.iterate.spent, *estimate])
+        self.sums, self.counts = np.zeros_like(self.sums), [0, 0]
 
     def probe(self, spent: int, *, ending: bool = False) -> Probe | None:
         """The evaluations that renew the answer, if it is time. `spent` counts those under way too."""
@@ -62,7 +67,9 @@ class AveragedAnswer(Saved):
         points = self.iterate.context.points
         if self.iterate.rounding:
             assert points.best is not None
-            self.record.append([len(points), points.best, float(points.f[points.best]), 0.0, self.iterate.noise()])
+            self.record.append(
+                [self.iterate.spent, points.best, float(points.f[points.best]), 0.0, self.iterate.noise()]
+            )
             return
         shape = -1, probe.note
         estimates = [
@@ -73,7 +80,7 @@ class AveragedAnswer(Saved):
             if chosen is None or rival[1] < chosen[1] - tuned.SIGNIFICANCE * math.hypot(rival[2], chosen[2]):
                 chosen = rival
         if chosen:
-            self.record.append([len(points), *chosen])
+            self.record.append([self.iterate.spent, *chosen])
 
     def _estimate(self, rows: np.ndarray, f: np.ndarray) -> list[float] | None:
         rows, f = rows[np.isfinite(f)], f[np.isfinite(f)]
@@ -95,6 +102,15 @@ class AveragedAnswer(Saved):
             return Found(iterate.row, float(iterate.context.points.f[iterate.row]), iterate.noise() or None)
         _, row, f, error, _ = self.record[-1]
         return Found(int(row), f, error)
+
+    @property
+    def level(self) -> float:
+        """The noise level near the answer. It is 0 if repeats have always agreed, as values of few digits do."""
+        levels = [entry[-1] for entry in self.record]
+        if self.iterate.rounding or not levels:
+            return 0.0 if self.iterate.rounding else self.iterate.noise()
+        recent = [level for level in levels if level][-3:]
+        return max(float(np.median(recent)) if recent else 0.0, self.iterate.context.noise.stated)
 
     @property
     def settled(self) -> bool:

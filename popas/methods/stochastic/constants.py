@@ -13,8 +13,10 @@ FIRST_POINTS, FIRST_DISTANCE, FURTHER = 3, 1e-2, 4.0
 EPOCH = 8
 # This many failed probes in a row are no accident.
 STREAK = 3
-# An epoch in which this share of the probes fail is at a hidden constraint.
-EDGE = 0.3
+# This many identical values in a row, for each variable and one more, show that the steps resolve nothing.
+IDENTICAL = 4
+# An end is confirmed by the trust region up to this many variables, and beyond that by polls, which need no fits.
+MOST_MODELLED = 100
 # A coordinate beyond this is on its way to infinity.
 DIVERGED = 1e15
 # With no budget to spend, a search that has settled in the noise ends after this many evaluations a variable.

@@ -12,6 +12,7 @@ from popas.methods.protocol import Context, Found, Request, Search
 from popas.methods.run import End
 from popas.methods.stochastic import constants as tuned
 from popas.methods.stochastic.answer import AveragedAnswer
+from popas.methods.stochastic.confirmation import Confirmation
 from popas.methods.stochastic.parts import Iterate, Probe, Saved, StepRule, norm
 from popas.problem.arrays import Array
 
@@ -19,7 +20,7 @@ from popas.problem.arrays import Array
 class ProjectedDescent(Saved, Search):
     """Any number of probes may be out. Each is applied, when it comes back, to the iterate as it then is."""
 
-    saved = ("iterate", "rule", "answer", "ending", "ended", "safe", "anchor", "epoch", "moved")
+    saved = ("iterate", "rule", "answer", "ending", "ended", "safe", "anchor", "epoch", "moved", "stalled", "confirmed")
 
     def __init__(
         self,
@@ -31,40 +32,59 @@ class ProjectedDescent(Saved, Search):
         terms: int | None,
         average: bool,
     ) -> None:
-        self.context, self.tolerance = context, tolerance
+        self.context, self.tolerance, self._make_rule = context, tolerance, make_rule
         self.iterate = iterate = Iterate(context, radius)
         self.rule, self.answer = make_rule(iterate), AveragedAnswer(iterate, terms, average)
         #: The name of the End it has come to; and whether the answer has been renewed since.
         self.ending, self.ended = "", False
         #: The last iterate at which the simulation worked.
         self.safe = iterate.z.copy()
-        #: Where this epoch began; its probes, their failures, and the furthest from there.
-        self.anchor, self.epoch = iterate.z.copy(), [0, 0, 0.0]
+        #: Where this epoch began; its probes, and the furthest from there.
+        self.anchor, self.epoch = iterate.z.copy(), [0, 0.0]
         #: The furthest that the last whole epoch went.
         self.moved = radius
+        #: Whether the rule has no more to offer; and the range of f in which the answer is a confirmed minimum.
+        self.stalled, self.confirmed = False, [1.0, 0.0]
+        self._confirmation: Confirmation | None = None
+        self._latest: deque[float] = deque(maxlen=tuned.IDENTICAL * (iterate.n + 1))
         self._queue: deque[Request] = deque()
         self._returned: deque[Probe] = deque()
         self._first_probe: Probe | None = None
         self._first_rows: list[int] = []
         self._misses = self._streak = self._probes = self._out = 0
+        #: Probes made before this step belong to a rule that has been replaced.
+        self._abandoned = 0
         self._level_known = bool(terms)
 
     def propose(self, count: int) -> list[Request]:
         requests: list[Request] = []
         self._apply_returned()
         while len(requests) < count and not self.ended:
-            if self._ready() and (renewal := self._renewal()):
+            if self._confirmation and not self._queue:
+                more = self._confirmation.propose(count - len(requests))
+                self._out += len(more)
+                requests += more
+                if not self._confirmation.run.end:
+                    break
+                self._conclude(self._confirmation)
+                continue
+            if self._ready() and not self._confirmation and (renewal := self._renewal()):
                 self._enqueue(renewal, "replicate", first=True)
             elif not self._queue and not self._extend():
+                if self._confirmation:
+                    continue
                 break
             requests.append(self._queue.popleft())
             self._out += 1
         return requests
 
     def observe(self, request: Request, row: int) -> None:
+        self._out -= 1
+        if isinstance(request.tag[0], Confirmation):
+            request.tag[0].run.observe(request.tag[1], row)
+            return
         probe, index = request.tag
         probe.rows[index] = row
-        self._out -= 1
         if probe.rows.min() >= 0:
             self._returned.append(probe)
             self._apply_returned()
@@ -84,8 +104,9 @@ class ProjectedDescent(Saved, Search):
 
     def _advance(self, probe: Probe) -> None:
         iterate, worked = self.iterate, np.isfinite(probe.f)
-        if self.ending:
+        if self.ending or probe.steps < self._abandoned:
             return
+        self._latest.extend(probe.f[worked].tolist())
         if worked.any():
             iterate.visit(probe.rows[worked][0])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -98,7 +119,7 @@ class ProjectedDescent(Saved, Search):
             self.safe, iterate.z = probe.base, iterate.project(target)
             iterate.steps += 1
             self.answer.add()
-        self._count_epoch(failed=not worked.all())
+        self._count_epoch()
 
     def _retreat(self) -> Array:
         """Halfway back to where the simulation worked, if it keeps failing here. Otherwise just aside."""
@@ -107,31 +128,64 @@ class ProjectedDescent(Saved, Search):
             return (iterate.z + self.safe) / 2
         return iterate.z + iterate.finest * iterate.direction()
 
-    def _count_epoch(self, *, failed: bool) -> None:
+    def _count_epoch(self) -> None:
         iterate = self.iterate
-        self.epoch = [self.epoch[0] + 1, self.epoch[1] + failed, max(self.epoch[2], norm(iterate.z - self.anchor))]
-        probes, failures, furthest = self.epoch
+        self.epoch = [self.epoch[0] + 1, max(self.epoch[1], norm(iterate.z - self.anchor))]
         if np.abs(iterate.z).max() > tuned.DIVERGED:
             self.ending = End.UNBOUNDED.name
-        elif probes >= tuned.EPOCH * (iterate.n + 1):
-            self.moved = max(furthest, self.rule.stride)
-            if self.moved <= self.tolerance and (iterate.rounding or not failures):
-                self.ending = (End.EDGE if failures >= tuned.EDGE * probes else End.CONVERGED).name
-            self.anchor, self.epoch = iterate.z, [0, 0, 0.0]
+        elif self.epoch[0] >= tuned.EPOCH * (iterate.n + 1):
+            self.moved = max(self.epoch[1], self.rule.stride)
+            self.anchor, self.epoch = iterate.z, [0, 0.0]
+            self.stalled |= self.moved <= self.tolerance
+        self.stalled |= self._flat
+
+    @property
+    def _flat(self) -> bool:
+        return len(self._latest) == self._latest.maxlen and min(self._latest) == max(self._latest)
 
     def _review(self) -> None:
-        """After a renewal of the answer: end, if it was the last or shows that more would not help."""
-        points, record = self.context.points, self.answer.record
-        if not self.ending and self._settled:
-            if self.iterate.rounding:
-                failing = np.isinf(points.f[-tuned.EPOCH * (self.iterate.n + 1) :]).mean() >= tuned.EDGE / 2
-                self.ending = (End.EDGE if failing else End.CONVERGED).name
-            elif self.context.max_evals is None and len(points) - record[0][0] >= tuned.ENOUGH * (self.iterate.n + 1):
+        """Once the search has stalled or settled: have that confirmed, and then end if more would not help."""
+        answer, iterate = self.answer, self.iterate
+        if not (self.ending or self._confirmation or answer.out) and (self.stalled or self._settled):
+            if not self._is_confirmed:
+                level = 0.0 if self._flat and not (answer.terms or self.context.noise.stated) else answer.level
+                found = answer.found() if level else None
+                self._confirm({"level": level, "row": found.row if found else self.context.points.best})
+            elif self.stalled or (self.context.max_evals is None and iterate.spent >= tuned.ENOUGH * (iterate.n + 1)):
                 self.ending = End.NOISE.name
-        self.ended = bool(self.ending) and not self.answer.out
+        self.ended = bool(self.ending) and not answer.out
+
+    def _confirm(self, state: dict[str, Any]) -> None:
+        terms = self.answer.scenarios if self.answer.terms else None
+        self._confirmation = Confirmation(self.context, state, self.iterate.radius, self.tolerance, terms)
+
+    def _conclude(self, confirmation: Confirmation) -> None:
+        """Without noise, the confirming run's end is the end. With noise, averaging goes on from the better point."""
+        run, level, iterate = confirmation.run, confirmation.level, self.iterate
+        assert run.end is not None
+        if not level or not run.end.at_minimum:
+            self.ending, self.ended = run.end.name, True
+            return
+        self._confirmation, ours, found = None, self.answer.found(), run.found()
+        assert ours is not None and ours.f is not None
+        f, error = float(self.context.points.f[found.row]) if found.f is None else found.f, found.error or level
+        margin = tuned.SIGNIFICANCE * math.hypot(error, ours.error or 0.0, level)
+        if f < ours.f - margin:
+            iterate.z = self.safe = self.anchor = self.context.points.z[found.row].copy()
+            iterate.visit(found.row)
+            self.answer.restart([found.row, f, error, level])
+            self.rule, self.stalled, ours.f = self._make_rule(iterate), False, f
+            self._abandoned = iterate.steps = iterate.steps + 1
+        self.confirmed = [ours.f - 2 * margin, ours.f + 2 * margin]
+        self._review()
+
+    @property
+    def _is_confirmed(self) -> bool:
+        found = self.answer.found()
+        return found is not None and found.f is not None and self.confirmed[0] <= found.f <= self.confirmed[1]
 
     def _renewal(self) -> Probe | None:
-        probe = self.answer.probe(len(self.context.points) + self._out, ending=bool(self.ending))
+        probe = self.answer.probe(self.iterate.spent + self._out, ending=bool(self.ending))
         self.ended = bool(self.ending) and not self.answer.out
         return probe
 
@@ -143,10 +197,11 @@ class ProjectedDescent(Saved, Search):
             return bool(self._queue)
         if self.ending or not self._ready() or self._probes >= self.rule.width:
             return False
-        probe = self.rule.probe()
+        probe = None if self.stalled else self.rule.probe()
         if probe is None:
-            if not self._probes:  # no move promises anything
-                self.ending, self.ended = End.CONVERGED.name, not self.answer.out
+            if self.stalled or not self._probes:  # no move promises anything
+                self.stalled = True
+                self._review()
             return False
         self._probes += 1
         self._enqueue(probe, "step")
@@ -208,13 +263,15 @@ class ProjectedDescent(Saved, Search):
 
     @property
     def succeeded(self) -> bool:
-        return End[self.ending].at_minimum if self.ending else self._settled
+        return End[self.ending].at_minimum if self.ending else self._is_confirmed
 
     @property
     def message(self) -> str:
         return End[self.ending].value if self.ending else super().message
 
     def best(self) -> Found | None:
+        if self._confirmation and (self.ended or not self._confirmation.level):
+            return self._confirmation.run.found() if self.succeeded or self._confirmation.level else None
         return self.answer.found()
 
     def minima(self) -> list[Found]:
@@ -223,11 +280,17 @@ class ProjectedDescent(Saved, Search):
 
     def report(self) -> dict[str, Any]:
         level = self.answer.record[-1][-1] if self.answer.record else math.nan
-        return {"nit": self.iterate.steps} | ({} if math.isnan(level) else {"noise": level})
+        model = self._confirmation.run.report() if self._confirmation and self.ended else {}
+        return model | {"nit": self.iterate.steps} | ({} if math.isnan(level) else {"noise": level})
 
     def state(self) -> dict[str, Any]:
-        return {"parts": super().state(), "noise": list(self.context.noise.measured)} if self.iterate.row >= 0 else {}
+        if self.iterate.row < 0:
+            return {}
+        confirmation = self._confirmation and self._confirmation.state()
+        return {"parts": super().state(), "noise": list(self.context.noise.measured), "confirmation": confirmation}
 
     def resume(self, state: dict[str, Any]) -> None:
         self.restore(state["parts"])
         self.context.noise.measured = [tuple(entry) for entry in state["noise"]]
+        if state["confirmation"]:
+            self._confirm(state["confirmation"])

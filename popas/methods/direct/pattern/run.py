@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from popas.methods.direct import constants as tuned
-from popas.methods.direct.directions import conforming, stepped
+from popas.methods.direct.directions import axis_steps, conforming, stepped
 from popas.methods.direct.pattern.filter import Filter, filter_rank
 from popas.methods.direct.pattern.lattice import category_moves, coarse, integer_moves
 from popas.methods.direct.pattern.search import ModelSearch
@@ -50,6 +50,13 @@ class PatternRun(DirectRun):
         self._new_rows = [] if options.part else [self.best_nearby()]
         self._last_move = np.zeros(context.domain.n)
         self._first_row = len(context.points)
+        #: A first step along each axis, which the models need anyway, and which shows whether the scales are sound.
+        self._first_steps: list[Array] = []
+        if options.search == "model" and not (
+            options.part or len(context.form.partials) or context.domain.discrete.any()
+        ):
+            if len(context.points.within(self.z, 2 * radius)) <= context.domain.n:
+                self._first_steps = axis_steps(context.domain, self.z, radius)
 
     def observe(self, request: Request, row: int) -> None:
         super().observe(request, row)
@@ -61,6 +68,11 @@ class PatternRun(DirectRun):
 
     def iterate(self) -> bool:
         """Search while that pays; then poll; and contract only when the whole poll has failed."""
+        if self._first_steps:
+            queries = [self.queries.fetch(z, "poll", self.radius) for z in self._first_steps]
+            if not all(query.settled for query in queries):
+                return False
+            self._first_steps = []
         search, undisturbed = self.search, self.options.poll == "complete" and self._poll is not None
         if not undisturbed:
             self._take_new_rows()
