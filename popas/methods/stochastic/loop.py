@@ -185,7 +185,7 @@ class ProjectedDescent(Saved, Search):
         return found is not None and found.f is not None and self.confirmed[0] <= found.f <= self.confirmed[1]
 
     def _renewal(self) -> Probe | None:
-        probe = self.answer.probe(self.iterate.spent + self._out, ending=bool(self.ending))
+        probe = self.answer.probe(self.iterate.spent + self._out, ending=bool(self.ending) or self.stalled)
         self.ended = bool(self.ending) and not self.answer.out
         return probe
 
