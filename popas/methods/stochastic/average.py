@@ -130,8 +130,26 @@ class Averaging(Wrapper):
         if not request.tag.awaited:
             self.inner.observe(request.tag.request, self.means.claim(row))
 
+    @property
+    def _failing(self) -> list[int]:
+        best = self.view.points.best
+        return [] if best is None else self.means.failing((self.inner.best() or Found(best)).row)
+
+    @property
+    def succeeded(self) -> bool:
+        return self.inner.succeeded and not self._failing
+
+    @property
+    def message(self) -> str:
+        if not (seeds := self._failing):
+            return self.inner.message
+        return (
+            f"The simulation fails at and around the answer for the seeds {seeds[:10]}, so the mean there is partly a "
+            "guess. Make it return a value for them, or keep the search away with a constraint."
+        )
+
     def minima(self) -> list[Found]:
-        return [self.means.found(each) for each in self.inner.minima()]
+        return [self.means.found(each) for each in self.inner.minima() if not self.means.failing(each.row)]
 
     def best(self) -> Found | None:
         best = self.view.points.best

@@ -69,7 +69,12 @@ class SampleMeans:
         if inner.error is not None:
             error = max(error or 0.0, inner.error)
         f = float(points.f[inner.row]) if inner.f is None else inner.f
-        return Found(row, f, error, inner.runs, points.c[inner.row].copy() if inner.c is None else inner.c)
+        return replace(inner, row=row, f=f, error=error, c=points.c[inner.row].copy() if inner.c is None else inner.c)
+
+    def failing(self, mean: int) -> list[int]:
+        """The seeds that failed at this mean and at all those around it, so that their values there are guesses."""
+        members = [each for each in self._neighbours(self.view.points.z[mean]) if each.max() >= 0]
+        return [self.seeds[place] for place in np.flatnonzero(np.max([self._members[mean], *members], axis=0) < 0)]
 
     def _add(self, rows: Array) -> None:
         points, form = self.context.points, self.context.form

@@ -90,6 +90,14 @@ def test_a_scenario_that_fails_now_and_then_does_not_move_the_mean():
     assert sphere(result.x) < 1e-8
 
 
+def test_a_scenario_that_always_fails_around_the_answer_is_no_success():
+    def simulate(x, seed):
+        return np.nan if seed == 2 and x[0] < 1 else sphere(x) + seed
+
+    result = popas.minimize(simulate, [2.0, 2.0], method=popas.SampleAverage(samples=3, terms=3), seed=0)
+    assert not result.success and not result.minima and "seeds [2]" in result.message
+
+
 def test_the_hard_test_on_eight_workers():
     search = popas.Optimizer([2.0, -1.0], method=popas.SampleAverage(samples=3), noise="auto", seed=0, max_evals=450)
     time = drive(search, hostile(sphere), 8)
