@@ -36,12 +36,12 @@ def estimate(context: Context, row: int) -> Found:
     """From fresh evaluations if they differ; else from neighbours whose values are alike; else the one value."""
     points = context.points
     f = float(points.f[row])
-    level = context.noise.at(f)
+    level = context.noise_level(f)
     again = repeats(context, row)
     fresh = _plausible(points.f[again], level)
     if len(fresh) and not _identical(fresh, f):
         seen = float(np.std(np.r_[fresh, f], ddof=1))
-        deviation = max(level, seen) if context.noise.auto else level  # a measured level is only a rough fitter
+        deviation = max(level, seen) if not context.noise.stated else level  # a measured level is only a rough fitter
         return Found(row, float(fresh.mean()), deviation / math.sqrt(len(fresh)))
     near = points.nearest(points.z[row], 2 * context.domain.n + 2 * tuned.REPLICATES)
     discrete = context.domain.discrete

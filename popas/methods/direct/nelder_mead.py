@@ -117,10 +117,11 @@ class SimplexRun(DirectRun):
         if len(rows) < len(new):
             return False
         simplex = sorted(kept + rows, key=self._rank)
-        stuck = simplex == self.simplex or len(simplex) == 1
+        flat = bool(self.simplex) and self._rank(simplex[0]) == self._rank(simplex[-1])
+        stuck = flat or simplex == self.simplex or len(simplex) == 1
         self.simplex, self.center = simplex, simplex[0]
         size = float(np.abs(self.context.points.z[simplex] - self.z).max())
-        if stuck or size == 0 or self._rank(simplex[0]) == self._rank(simplex[-1]):
+        if stuck or size == 0:
             self._begin_check(End.CONVERGED)
         elif size > self.radius:
             self.radius = size
@@ -142,7 +143,7 @@ class SimplexRun(DirectRun):
 
     def _check(self, end: End | None, poll: list[Array]) -> bool:
         queries = [self.queries.fetch(z, "poll", self.radius) for z in poll]
-        margin = tuned.SIGNIFICANCE * self.context.noise.at(self.f) + 1e-13 * abs(self.f)
+        margin = tuned.SIGNIFICANCE * self.context.noise_level(self.f) + 1e-13 * abs(self.f)
         for query in queries:
             if query.row is not None and self.queries.rank(query) < (0.0, self.f - margin):
                 length = float(np.abs(query.z - self.z).max())

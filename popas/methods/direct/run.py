@@ -9,6 +9,7 @@ from popas.methods.direct import constants as tuned
 from popas.methods.direct.estimate import estimate, replicate
 from popas.methods.direct.queries import EPSILON, Queries
 from popas.methods.protocol import Context, Found, Request
+from popas.methods.protocol.yes_no import refused
 from popas.methods.run import NOISE_MULTIPLE, End, Run
 from popas.problem.arrays import Array
 
@@ -55,6 +56,10 @@ class DirectRun(Run):
         return float(self.context.points.f[self.center])
 
     @property
+    def noisy(self) -> bool:
+        return self.context.noise.declared or self.context.noise_level(self.f) > 0
+
+    @property
     def resolution(self) -> float:
         """The tolerance, or what rounding allows."""
         return max(self.tolerance, 64 * EPSILON * max(1.0, float(np.abs(self.z).max())))
@@ -83,6 +88,7 @@ class DirectRun(Run):
             self._changes.append((self.radius, change))
             level = noise.at(self.f) if noise.declared and noise.check(self.center, self.f, self.radius) else 0.0
             level *= tuned.LEVEL_ERROR if noise.auto else 1.0
+            level = max(level, self.context.undeclared.at(self.f) if self.context.undeclared else 0.0)
             quiet = len(values) > 1 and spread <= NOISE_MULTIPLE * level and change <= tuned.SIGNIFICANCE * level
             if (
                 level
@@ -120,7 +126,7 @@ class DirectRun(Run):
             self.end = End.INFEASIBLE
         elif (edge := self._at_edge()) is None:
             return False
-        elif not self.context.noise.declared or replicate(self.queries, self.center):
+        elif not self.noisy or replicate(self.queries, self.center):
             self.end = End.EDGE if edge else self.ending
         return False
 
@@ -128,7 +134,7 @@ class DirectRun(Run):
         """Whether nearby failures belong to a region, rather than strike at random. None until that is known."""
         points, domain, z = self.context.points, self.context.domain, self.z
         rows = points.within(z, tuned.EDGE_REACH * self.radius if self.ending is End.CONVERGED else 1.001 * self.radius)
-        steps = points.z[np.sort(rows[np.isinf(points.f[rows])])] - z
+        steps = points.z[np.sort(rows[np.isinf(points.f[rows]) | refused(points, rows)])] - z
         steps = steps[~steps[:, domain.discrete].any(axis=1) & steps.any(axis=1)]
         for step in steps[: tuned.EDGE_RAYS]:
             for multiple in tuned.EDGE_MULTIPLES:
@@ -137,14 +143,14 @@ class DirectRun(Run):
                 query = self.queries.fetch(beyond, "poll", self.radius)
                 if not query.settled:
                     return None
-                if query.row is not None and np.isfinite(points.f[query.row]):
+                if query.row is not None and np.isfinite(points.f[query.row]) and not refused(points, query.row):
                     break
             else:
                 return True
         return False
 
     def found(self) -> Found:
-        return estimate(self.context, self.center) if self.context.noise.declared else Found(self.center)
+        return estimate(self.context, self.center) if self.noisy else Found(self.center)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {

@@ -10,7 +10,7 @@ from popas.methods.stochastic.parts import Iterate, Probe, Saved, Scenarios, nor
 
 
 class AveragedAnswer(Saved):
-    saved = ("sums", "counts", "due", "scenarios", "record")
+    saved = ("sums", "counts", "due", "scenarios", "record", "random")
 
     def __init__(self, iterate: Iterate, terms: int | None, average: bool) -> None:
         self.iterate, self.terms, self.average = iterate, terms, average
@@ -21,6 +21,8 @@ class AveragedAnswer(Saved):
         self.due = self._first + tuned.GAP
         #: For each renewal: the rows there were, then the answer's row, f, its error, and the noise level.
         self.record: list[list[float]] = []
+        #: Whether two seeds have given different values at one point.
+        self.random = bool(terms)
         self.out: Probe | None = None
         self._last_made = False
 
@@ -57,6 +59,8 @@ class AveragedAnswer(Saved):
             last,
         )
         self.out = Probe(points, seeds * len(candidates), note=repeats)
+        if not (self.random or iterate.rounding or last):  # the first point once more, on another seed
+            self.out = Probe([*points, points[0]], seeds * len(candidates) + self.scenarios.draw(1), note=repeats)
         return self.out
 
     def _repeats(self, share: float) -> int:
@@ -71,9 +75,10 @@ class AveragedAnswer(Saved):
                 [self.iterate.spent, points.best, float(points.f[points.best]), 0.0, self.iterate.noise()]
             )
             return
-        shape = -1, probe.note
+        repeats, count = probe.note, len(probe.f) - len(probe.f) % probe.note
+        self.random |= bool(count < len(probe.f) and abs(probe.f[0] - probe.f[-1]) > 0)
         estimates = [
-            self._estimate(*each) for each in zip(probe.rows.reshape(shape), probe.f.reshape(shape), strict=True)
+            self._estimate(probe.rows[i : i + repeats], probe.f[i : i + repeats]) for i in range(0, count, repeats)
         ]
         chosen = None
         for rival in [each for each in estimates if each] + [entry[1:] for entry in self.record[-1:]]:
@@ -105,12 +110,9 @@ class AveragedAnswer(Saved):
 
     @property
     def level(self) -> float:
-        """The noise level near the answer. It is 0 if repeats have always agreed, as values of few digits do."""
-        levels = [entry[-1] for entry in self.record]
-        if self.iterate.rounding or not levels:
-            return 0.0 if self.iterate.rounding else self.iterate.noise()
-        recent = [level for level in levels if level][-3:]
-        return max(float(np.median(recent)) if recent else 0.0, self.iterate.context.noise.stated)
+        """The noise level near the answer."""
+        recent = [entry[-1] for entry in self.record if entry[-1]][-3:]
+        return max(float(np.median(recent)) if recent else self.iterate.noise(), self.iterate.context.noise.stated)
 
     @property
     def settled(self) -> bool:

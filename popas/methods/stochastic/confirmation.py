@@ -33,7 +33,7 @@ class Confirmation:
         own = [] if self.run.end else self.run.propose(count)
         own += self.run.speculate(count - len(own)) if len(own) < count and not self.run.end else []
         return [
-            replace(each, origin="confirmation", tag=(self, each), seed=self._terms and self._terms.draw(1)[0])
+            replace(each, origin="confirmation", tag=(self, each), seed=self._terms.draw(1)[0] if self._terms else None)
             for each in own
         ]
 

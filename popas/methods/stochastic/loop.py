@@ -18,7 +18,10 @@ from popas.problem.arrays import Array
 
 
 class ProjectedDescent(Saved, Search):
-    """Any number of probes may be out. Each is applied, when it comes back, to the iterate as it then is."""
+    """Any number of probes may be out. Each is applied, when it comes back, to the iterate as it then is.
+
+    When the steps stall or settle they pause for a `Confirmation`. `declared` says that the user declared noise.
+    """
 
     saved = ("iterate", "rule", "answer", "ending", "ended", "safe", "anchor", "epoch", "moved", "stalled", "confirmed")
 
@@ -31,8 +34,10 @@ class ProjectedDescent(Saved, Search):
         tolerance: float,
         terms: int | None,
         average: bool,
+        declared: bool,
     ) -> None:
         self.context, self.tolerance, self._make_rule = context, tolerance, make_rule
+        self._declared = declared
         self.iterate = iterate = Iterate(context, radius)
         self.rule, self.answer = make_rule(iterate), AveragedAnswer(iterate, terms, average)
         #: The name of the End it has come to; and whether the answer has been renewed since.
@@ -148,8 +153,9 @@ class ProjectedDescent(Saved, Search):
         answer, iterate = self.answer, self.iterate
         if not (self.ending or self._confirmation or answer.out) and (self.stalled or self._settled):
             if not self._is_confirmed:
-                level = 0.0 if self._flat and not (answer.terms or self.context.noise.stated) else answer.level
-                found = answer.found() if level else None
+                # What is the same on every seed may be printed digits, or a wrong scale, and is for the run to judge.
+                noisy = not iterate.rounding and (answer.random or self._declared)
+                level, found = answer.level if noisy else 0.0, answer.found()
                 self._confirm({"level": level, "row": found.row if found else self.context.points.best})
             elif self.stalled or (self.context.max_evals is None and iterate.spent >= tuned.ENOUGH * (iterate.n + 1)):
                 self.ending = End.NOISE.name
@@ -161,12 +167,13 @@ class ProjectedDescent(Saved, Search):
 
     def _conclude(self, confirmation: Confirmation) -> None:
         """Without noise, the confirming run's end is the end. With noise, averaging goes on from the better point."""
-        run, level, iterate = confirmation.run, confirmation.level, self.iterate
+        run, iterate, found = confirmation.run, self.iterate, confirmation.run.found()
         assert run.end is not None
+        level = confirmation.level
         if not level or not run.end.at_minimum:
             self.ending, self.ended = run.end.name, True
             return
-        self._confirmation, ours, found = None, self.answer.found(), run.found()
+        self._confirmation, ours = None, self.answer.found()
         assert ours is not None and ours.f is not None
         f, error = float(self.context.points.f[found.row]) if found.f is None else found.f, found.error or level
         margin = tuned.SIGNIFICANCE * math.hypot(error, ours.error or 0.0, level)
@@ -270,9 +277,14 @@ class ProjectedDescent(Saved, Search):
         return End[self.ending].value if self.ending else super().message
 
     def best(self) -> Found | None:
-        if self._confirmation and (self.ended or not self._confirmation.level):
-            return self._confirmation.run.found() if self.succeeded or self._confirmation.level else None
-        return self.answer.found()
+        ours = self.answer.found()
+        if self._confirmation is None:
+            return ours
+        found = self._confirmation.run.found()
+        if ours is None or ours.f is None:
+            return found if self.succeeded else None
+        f = self.context.points.f[found.row] if found.f is None else found.f
+        return found if self.ended or f < ours.f - 2 * tuned.SIGNIFICANCE * self.answer.level else ours
 
     def minima(self) -> list[Found]:
         best = self.context.points.best

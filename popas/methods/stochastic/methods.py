@@ -52,7 +52,13 @@ class Randomized(Method):
             context = replace(context, noise=Noise(auto=True))
         terms = getattr(self, "terms", None)
         descent = ProjectedDescent(
-            context, self._rule, radius=self.radius, tolerance=self.tolerance, terms=terms, average=self.average
+            context,
+            self._rule,
+            radius=self.radius,
+            tolerance=self.tolerance,
+            terms=terms,
+            average=self.average,
+            declared=not own_level,
         )
         if state:
             descent.resume(state)

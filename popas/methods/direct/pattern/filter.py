@@ -4,6 +4,7 @@ import numpy as np
 
 from popas.methods.direct import constants as tuned
 from popas.methods.protocol import Context
+from popas.methods.protocol.yes_no import refused
 from popas.problem.constraints import excess
 
 
@@ -30,6 +31,8 @@ class Filter:
         if not 0 < h < np.inf or any(
             h > tuned.FILTER_MARGIN * a and f >= b for a, b, *_ in [*self._front, filter_rank(self.context, center)]
         ):
+            return False
+        if refused(self.context.points, row):  # its h says nothing of how near the feasible region it is
             return False
         self._front = [(h, f, row), *(entry for entry in self._front if entry[0] < h or entry[1] < f)]
         return True

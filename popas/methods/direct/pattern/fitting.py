@@ -8,6 +8,7 @@ from popas.methods.direct.pattern.models import LocalModels
 from popas.methods.points import Points
 from popas.methods.protocol import Context
 from popas.methods.trust_region.fitting import QuadraticFitter
+from popas.methods.trust_region.hidden import separating_plane
 from popas.methods.trust_region.interpolation import InterpolationSet
 from popas.methods.trust_region.region import Ellipsoid, Region
 from popas.problem.arrays import Array
@@ -30,12 +31,12 @@ class ModelFitter:
         region = self.region(row, reach, moving)
         if (nearby := self.nearby(row, region, free)) is None:
             return None
-        level = context.noise.at(float(context.points.f[row]))
+        level = context.noise_level(float(context.points.f[row]))
         quadratic = self._fitters.setdefault(free.tobytes(), QuadraticFitter())
         with np.errstate(all="ignore"):
             model = quadratic.fit(context, nearby, region, np.full(len(nearby.rows), level) if level else None)
             if np.abs(model.values(np.ones(model.shape[1]))).max() < 1e100:
-                return LocalModels(context, row, region, model, free)
+                return LocalModels(context, row, region, model, free, separating_plane(nearby))
         self._fitters.clear()
         return None
 

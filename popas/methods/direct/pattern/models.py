@@ -10,6 +10,7 @@ from popas.methods.direct.pattern.lattice import closest, restored
 from popas.methods.protocol import Context
 from popas.methods.trust_region.region import Region
 from popas.methods.trust_region.subproblem import pose
+from popas.models.ball import Halfspaces
 from popas.models.model import Model, Stack
 from popas.problem.arrays import Array
 from popas.problem.constraints import excess
@@ -26,6 +27,8 @@ class LocalModels:
     model: Model
     #: The variables that the region's coordinates move.
     free: Array
+    #: The side on which the simulation works, if failures lie to one side.
+    hidden: Halfspaces | None
 
     def __post_init__(self) -> None:
         #: The curvature behind the latest `best`, in the region's coordinates.
@@ -57,7 +60,7 @@ class LocalModels:
     def best(self, wanted: Callable[[Array], bool] = lambda z: True, beam: int = tuned.SHORTLIST) -> list[Array]:
         """The models' minimiser; with integers, those `wanted` of the `beam` lattice points nearest it, the best first."""
         domain, region = self.context.domain, self.region
-        s, gradient, self.hessian = self._solve(region, self.model)
+        s, gradient, self.hessian = self._solve(region, self.model, self.hidden)
         whole = domain.discrete[self.free]
         if not whole.any():
             return [region.point(s, domain)]
@@ -77,7 +80,7 @@ class LocalModels:
                 points.append(inside if whole.all() else self._best_at(inside, ~whole))
         return self.order(points)
 
-    def _solve(self, region: Region, model: Model) -> tuple[Array, Array, Array]:
+    def _solve(self, region: Region, model: Model, hidden: Halfspaces | None = None) -> tuple[Array, Array, Array]:
         """The subproblem's solution, the gradient there, and the curvature."""
         n = model.shape[1]
         if self.context.form.outer:  # a composite's subproblem wants a coordinate for every variable
@@ -86,7 +89,11 @@ class LocalModels:
                 region.center, np.pad(region.axes, ((0, 0), (0, idle))), np.pad(region.inverse, ((0, idle), (0, 0)))
             )
             model = Stack([model], n + idle)
-        problem, halfspaces = pose(self.context, self.row, region, model, region.halfspaces(self.context.domain))
+        halfspaces = region.halfspaces(self.context.domain)
+        if hidden:
+            rows = np.pad(hidden.rows, ((0, 0), (0, model.shape[1] - n)))
+            halfspaces = halfspaces.joined(Halfspaces(rows, hidden.limits))
+        problem, halfspaces = pose(self.context, self.row, region, model, halfspaces)
         solution = problem.solve(halfspaces)
         return solution.s[:n], problem.expand(solution.s)[0][:n], solution.hessian[:n, :n]
 

@@ -50,7 +50,7 @@ class Surrogate:
             errors = self._errors(nearby.rows)
             finite = np.isfinite(errors[:, 0])
             model = fit_quadratic(nearby.s[finite], errors[finite])
-        return CorrectedSurrogate(self.context, row, region, model, free, self)
+        return CorrectedSurrogate(self.context, row, region, model, free, None, self)
 
 
 @dataclass
