@@ -17,7 +17,7 @@ class AveragedAnswer(Saved):
         self.scenarios = Scenarios(iterate.context.seed, 2, terms)
         #: The iterates since the last renewal but one, and since the last: a third to a half of them all.
         self.sums, self.counts = np.zeros((2, iterate.n)), [0, 0]
-        self._first = iterate.spent
+        self._first = iterate.context.points.spent
         self.due = self._first + tuned.GAP
         #: For each renewal: the rows there were, then the answer's row, f, its error, and the noise level.
         self.record: list[list[float]] = []
@@ -32,7 +32,7 @@ class AveragedAnswer(Saved):
 
     def restart(self, estimate: list[float]) -> None:
         """Take a better answer from elsewhere, and forget the iterates so far."""
-        self.record.append([self.iterate.spent, *estimate])
+        self.record.append([self.iterate.context.points.spent, *estimate])
         self.sums, self.counts = np.zeros_like(self.sums), [0, 0]
 
     def probe(self, spent: int, *, ending: bool = False) -> Probe | None:
@@ -71,9 +71,7 @@ class AveragedAnswer(Saved):
         points = self.iterate.context.points
         if self.iterate.rounding:
             assert points.best is not None
-            self.record.append(
-                [self.iterate.spent, points.best, float(points.f[points.best]), 0.0, self.iterate.noise()]
-            )
+            self.record.append([points.spent, points.best, float(points.f[points.best]), 0.0, self.iterate.noise()])
             return
         repeats, count = probe.note, len(probe.f) - len(probe.f) % probe.note
         self.random |= bool(count < len(probe.f) and abs(probe.f[0] - probe.f[-1]) > 0)
@@ -85,7 +83,7 @@ class AveragedAnswer(Saved):
             if chosen is None or rival[1] < chosen[1] - tuned.SIGNIFICANCE * math.hypot(rival[2], chosen[2]):
                 chosen = rival
         if chosen:
-            self.record.append([self.iterate.spent, *chosen])
+            self.record.append([points.spent, *chosen])
 
     def _estimate(self, rows: np.ndarray, f: np.ndarray) -> list[float] | None:
         rows, f = rows[np.isfinite(f)], f[np.isfinite(f)]

@@ -86,7 +86,7 @@ class ProjectedDescent(Saved, Search):
     def observe(self, request: Request, row: int) -> None:
         self._out -= 1
         if isinstance(request.tag[0], Confirmation):
-            request.tag[0].run.observe(request.tag[1], row)
+            request.tag[0].observe(request.tag[1], row)
             return
         probe, index = request.tag
         probe.rows[index] = row
@@ -151,13 +151,14 @@ class ProjectedDescent(Saved, Search):
     def _review(self) -> None:
         """Once the search has stalled or settled: have that confirmed, and then end if more would not help."""
         answer, iterate = self.answer, self.iterate
+        enough = self.context.max_evals is None and self.context.points.spent >= tuned.ENOUGH * (iterate.n + 1)
         if not (self.ending or self._confirmation or answer.out) and (self.stalled or self._settled):
             if not self._is_confirmed:
                 # What is the same on every seed may be printed digits, or a wrong scale, and is for the run to judge.
                 noisy = not iterate.rounding and (answer.random or self._declared)
                 level, found = answer.level if noisy else 0.0, answer.found()
                 self._confirm({"level": level, "row": found.row if found else self.context.points.best})
-            elif self.stalled or (self.context.max_evals is None and iterate.spent >= tuned.ENOUGH * (iterate.n + 1)):
+            elif self.stalled or enough:
                 self.ending = End.NOISE.name
         self.ended = bool(self.ending) and not answer.out
 
@@ -192,7 +193,7 @@ class ProjectedDescent(Saved, Search):
         return found is not None and found.f is not None and self.confirmed[0] <= found.f <= self.confirmed[1]
 
     def _renewal(self) -> Probe | None:
-        probe = self.answer.probe(self.iterate.spent + self._out, ending=bool(self.ending) or self.stalled)
+        probe = self.answer.probe(self.context.points.spent + self._out, ending=bool(self.ending) or self.stalled)
         self.ended = bool(self.ending) and not self.answer.out
         return probe
 

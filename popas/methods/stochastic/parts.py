@@ -87,11 +87,6 @@ class Iterate(Saved):
         return u / norm(u)
 
     @property
-    def spent(self) -> int:
-        """The rows that count towards the budget."""
-        return int(np.count_nonzero(self.context.points.visible))
-
-    @property
     def widest(self) -> float:
         """The longest distance over which to take a difference."""
         return tuned.WIDEST * self.radius
@@ -121,7 +116,7 @@ class Iterate(Saved):
         noise, f = self.context.noise, float(self.context.points.f[self.row])
         if self.rounding:
             return self.rounding * abs(f)
-        if fresh and self.spent < tuned.LAST_MEASUREMENT * (self.context.max_evals or math.inf):
+        if fresh and self.context.points.spent < tuned.LAST_MEASUREMENT * (self.context.max_evals or math.inf):
             noise.check(self.row, f, self.radius / 100)
         return noise.at(f)
 

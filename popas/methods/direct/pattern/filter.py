@@ -32,10 +32,11 @@ class Filter:
             h > tuned.FILTER_MARGIN * a and f >= b for a, b, *_ in [*self._front, filter_rank(self.context, center)]
         ):
             return False
-        if refused(self.context.points, row):  # its h says nothing of how near the feasible region it is
-            return False
-        self._front = [(h, f, row), *(entry for entry in self._front if entry[0] < h or entry[1] < f)]
-        return True
+        front = [(h, f, row), *(entry for entry in self._front if entry[0] < h or entry[1] < f)]
+        # The h of a yes/no constraint says nothing of how near the feasible region a point is.
+        useless = refused(self.context.points, np.array([entry[2] for entry in front]))
+        self._front = [entry for entry, drop in zip(front, useless, strict=True) if not drop]
+        return not useless[0]
 
     def least_infeasible(self, center: int) -> int | None:
         """The least infeasible point that has a lower f than the centre."""
