@@ -10,7 +10,7 @@ from popas.methods.stochastic.parts import Iterate, Probe, Saved, Scenarios, nor
 
 
 class AveragedAnswer(Saved):
-    saved = ("sums", "counts", "due", "scenarios", "record", "random")
+    saved = ("sums", "counts", "due", "scenarios", "record", "random", "_first")
 
     def __init__(self, iterate: Iterate, terms: int | None, average: bool) -> None:
         self.iterate, self.terms, self.average = iterate, terms, average
@@ -35,16 +35,17 @@ class AveragedAnswer(Saved):
         self.record.append([self.iterate.context.points.spent, *estimate])
         self.sums, self.counts = np.zeros_like(self.sums), [0, 0]
 
-    def probe(self, spent: int, *, ending: bool = False) -> Probe | None:
+    def probe(self, spent: int, *, ending: bool) -> Probe | None:
         """The evaluations that renew the answer, if it is time. `spent` counts those under way too."""
         iterate, budget = self.iterate, self.iterate.context.max_evals or math.inf
-        if not self.counts[1] or self._last_made:
+        if not self.counts[0] or self._last_made:
             return None
         candidates = [iterate.project(self.sums[0] / self.counts[0])] * self.average + [iterate.z]
         closing = self._repeats(tuned.LAST_SHARE * min(budget, 1e9))
         left = budget - spent
         last = left <= closing * len(candidates)
-        if not (last or ending or (spent >= self.due and left > tuned.GAP + 2 * closing)) or (self.out and not last):
+        due = ending or (spent >= self.due and left > tuned.GAP + 2 * closing)
+        if not (last or (due and self.counts[1] and not self.out)):
             return None
         if last and budget - self._first < 4 * tuned.FEWEST:
             return None  # too few to share
@@ -123,4 +124,8 @@ class AveragedAnswer(Saved):
             for entry in self.record
             if entry[0] - self.record[0][0] <= (spent - self.record[0][0]) / tuned.PATIENCE
         ]
-        return spent - self.record[0][0] >= tuned.GAP * (self.iterate.n + 1) and earlier[-1][2] - f <= level
+        return (
+            spent - self._first >= tuned.GAP * (self.iterate.n + 1)
+            and len(self.record) > 1
+            and earlier[-1][2] - f <= level
+        )

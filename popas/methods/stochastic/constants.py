@@ -37,7 +37,7 @@ SIGNIFICANCE = 2.5
 # Repeats lie this share of the iterate's recent movement apart, so that noise which is fixed by the point varies too.
 APART = 1e-4
 # The search has settled when this many times the evaluations have not lowered f by a noise level.
-PATIENCE = 4.0
+PATIENCE = 2.0
 
 # Stochastic approximation
 

@@ -20,7 +20,7 @@ from popas.problem.arrays import Array
 class ProjectedDescent(Saved, Search):
     """Any number of probes may be out. Each is applied, when it comes back, to the iterate as it then is.
 
-    When the steps stall or settle they pause for a `Confirmation`. `declared` says that the user declared noise.
+    When the steps stall or settle a `Confirmation` begins. `declared` says that the user declared noise.
     """
 
     saved = ("iterate", "rule", "answer", "ending", "ended", "safe", "anchor", "epoch", "moved", "stalled", "confirmed")
@@ -56,7 +56,7 @@ class ProjectedDescent(Saved, Search):
         self._returned: deque[Probe] = deque()
         self._first_probe: Probe | None = None
         self._first_rows: list[int] = []
-        self._misses = self._streak = self._probes = self._out = 0
+        self._misses = self._streak = self._probes = self._out = self._turn = 0
         #: Probes made before this step belong to a rule that has been replaced.
         self._abandoned = 0
         self._level_known = bool(terms)
@@ -65,23 +65,28 @@ class ProjectedDescent(Saved, Search):
         requests: list[Request] = []
         self._apply_returned()
         while len(requests) < count and not self.ended:
-            if self._confirmation and not self._queue:
-                more = self._confirmation.propose(count - len(requests))
-                self._out += len(more)
-                requests += more
-                if not self._confirmation.run.end:
-                    break
-                self._conclude(self._confirmation)
-                continue
-            if self._ready() and not self._confirmation and (renewal := self._renewal()):
+            if self._ready() and (renewal := self._renewal()):
                 self._enqueue(renewal, "replicate", first=True)
-            elif not self._queue and not self._extend():
-                if self._confirmation:
-                    continue
+            elif not (self._queue or self._confirming):
+                self._extend()
+            if self._queue:
+                requests.append(self._queue.popleft())
+                self._out, self._turn = self._out + 1, min(self._turn + 1, tuned.GAP)
+                continue
+            if self._confirmation is None:
                 break
-            requests.append(self._queue.popleft())
-            self._out += 1
+            more = self._confirmation.propose(count - len(requests))
+            self._out, self._turn = self._out + len(more), self._turn - len(more)
+            requests += more
+            if not self._confirmation.run.end:
+                break
+            self._conclude(self._confirmation)
         return requests
+
+    @property
+    def _confirming(self) -> bool:
+        """Whether it is the confirmation's turn. Under noise it gets every other evaluation, as averaging still pays."""
+        return self._confirmation is not None and (self._turn > 0 or not self._confirmation.level)
 
     def observe(self, request: Request, row: int) -> None:
         self._out -= 1
@@ -182,9 +187,9 @@ class ProjectedDescent(Saved, Search):
             iterate.z = self.safe = self.anchor = self.context.points.z[found.row].copy()
             iterate.visit(found.row)
             self.answer.restart([found.row, f, error, level])
-            self.rule, self.stalled, ours.f = self._make_rule(iterate), False, f
+            self.rule, self.stalled = self._make_rule(iterate), False
             self._abandoned = iterate.steps = iterate.steps + 1
-        self.confirmed = [ours.f - 2 * margin, ours.f + 2 * margin]
+        self.confirmed = [min(f, ours.f if self.stalled else f) - 2 * margin, f + 2 * margin]
         self._review()
 
     @property
@@ -193,27 +198,24 @@ class ProjectedDescent(Saved, Search):
         return found is not None and found.f is not None and self.confirmed[0] <= found.f <= self.confirmed[1]
 
     def _renewal(self) -> Probe | None:
+        if self._confirmation and not self._confirmation.level:
+            return None
         probe = self.answer.probe(self.context.points.spent + self._out, ending=bool(self.ending) or self.stalled)
         self.ended = bool(self.ending) and not self.answer.out
         return probe
 
-    def _extend(self) -> bool:
+    def _extend(self) -> None:
         """Queue one more probe, if there is one to make."""
         if self.iterate.row < 0:
             if self._first_probe is None:
                 self._enqueue(self._make_first_probe(), "start")
-            return bool(self._queue)
-        if self.ending or not self._ready() or self._probes >= self.rule.width:
-            return False
-        probe = None if self.stalled else self.rule.probe()
-        if probe is None:
-            if self.stalled or not self._probes:  # no move promises anything
+        elif not self.ending and self._ready() and self._probes < self.rule.width:
+            if probe := None if self.stalled else self.rule.probe():
+                self._probes += 1
+                self._enqueue(probe, "step")
+            elif self.stalled or not self._probes:  # no move promises anything
                 self.stalled = True
                 self._review()
-            return False
-        self._probes += 1
-        self._enqueue(probe, "step")
-        return True
 
     def _enqueue(self, probe: Probe, origin: str, *, first: bool = False) -> None:
         probe.base, probe.steps = self.iterate.z, -1 if first else self.iterate.steps

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import CAMEL_BOUNDS, CAMEL_MINIMA, camel, drive, hostile, rosenbrock, sphere
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -131,6 +131,13 @@ def test_a_flat_function_ends_the_run(method):
 
 
 @each_method
+def test_buys_few_values_below_the_last_printed_digit(method):
+    result = solve(lambda x: float(f"{bowl(x) + 10:.3e}"), [2.3, 1.7], method=method)
+    assert result.success and bowl(result.x) < bowl(BOWL) + 0.02
+    assert np.unique(result.history.f, return_counts=True)[1].max() < 40
+
+
+@each_method
 @pytest.mark.parametrize("noise", [1e-3, "auto"])
 def test_stops_at_the_noise_with_an_honest_estimate(method, noise):
     errors, used = [], []
@@ -205,3 +212,15 @@ def test_finds_the_minimum_of_any_separable_bowl_in_a_box(seed, name, n, workers
     x0 = rng.choice([-1.0, 0.1, 1.0], n)
     result = solve(lambda x: weights @ (x - center) ** 2, x0, workers, bounds=[(-1, 1)] * n, method=method)
     assert result.success and result.x == pytest.approx(np.clip(center, -1, 1), abs=1e-3)
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 10**6), st.sampled_from(["pattern", "nelder-mead", "mixed", "random-search"]))
+def test_units_offsets_and_a_redundant_constraint_leave_the_answer_unchanged(seed, method):
+    rng = np.random.default_rng(seed)
+    unit, size, shift = 10 ** rng.uniform(-6, 6, 2), 10 ** rng.uniform(-6, 6), rng.choice([0, -30, 30], 2)
+    limit = LinearConstraint(np.array([[1, 1], [3e5, 3e5]]) / unit, ub=np.array([1, 3e5]) * (shift.sum() - 0.6))
+    bounds = np.column_stack([shift - 4, shift + 4]) * unit[:, None]
+    x0 = (shift + np.array([-2.3, 0.7])) * unit
+    result = solve(lambda x: size * bowl(x / unit - shift), x0, bounds=bounds, constraints=limit, method=method)
+    assert result.success and result.x / unit - shift == pytest.approx([1 / 3, -14 / 15], abs=1e-3)

@@ -58,8 +58,9 @@ def test_dense_directions_get_off_the_ridge_that_stops_the_compass():
     def ridge(x):
         return float(np.abs(x).max())
 
-    assert solve(ridge, [1.0, 1.0], {"search": None, "directions": "2n"}).fun == 1
-    assert solve(ridge, [1.0, 1.0], {"search": None}).fun < 1e-6
+    compass, dense = (solve(ridge, [1.0, 1.0], {"search": None, "directions": kind}) for kind in ("2n", "dense"))
+    assert compass.history.f[:40].min() == 1 and dense.history.f[:40].min() < 0.9
+    assert compass.fun < 1e-6 and dense.fun < 1e-6  # the verification of its end sets the compass going again
 
 
 def test_the_users_directions_are_in_the_users_units():
@@ -78,10 +79,11 @@ def test_the_model_search_saves_evaluations_and_structure_saves_more():
 
 def test_the_search_uses_known_partials():
     def simulate(x):
-        return {"f": sphere(x), "g": 2 * (x - 0.3)}
+        weights = np.arange(1, 7)
+        return {"f": weights @ (x - 0.3) ** 2, "g": 2 * weights * (x - 0.3)}
 
     with_, without = (solve(simulate, [2.0] * 6, {}, target=1e-8, partials=given).nfev for given in ("g", None))
-    assert with_ < without
+    assert with_ < 0.75 * without
 
 
 def test_a_biased_surrogate_is_corrected_by_the_bank():
@@ -152,6 +154,17 @@ def test_the_filter_finds_the_optimum_on_an_output_constraint(x0, search, error)
 def test_follows_an_output_equality():
     result = solve(disc, [1.0, -0.5], {}, constraints=popas.OutputConstraint("r", lower=2, upper=2), max_evals=400)
     assert result.success and result.fun == pytest.approx(-2, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["pattern", "mixed"])
+@pytest.mark.parametrize("x0", [[0.0, -1.0], [2.0, 1.0]], ids=["from yes", "from no"])
+def test_follows_the_edge_of_a_yes_no_output_and_says_so(method, x0):
+    def simulate(x):
+        return {"f": np.sum((x - 2) ** 2), "stable": float(x[0] + x[1] <= 2)}
+
+    stable = popas.OutputConstraint("stable", lower=0.5)
+    result = popas.minimize(simulate, x0, constraints=stable, method=method, max_evals=800, seed=0)
+    assert result.maxcv == 0 and result.fun < 2.01 and not result.success and "edge" in result.message
 
 
 def test_an_impossible_output_constraint_is_no_success():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import drive, hostile, sphere
+from problems import drive, hostile, rosenbrock, sphere
 from scipy.optimize import LinearConstraint
 
 import popas
@@ -126,6 +126,47 @@ def test_a_start_that_fails_is_left_and_an_edge_is_no_minimum(name):
     assert result.x[0] < 1.1
     assert not result.success
     assert not result.minima
+
+
+TRAPS = {
+    "a saddle": (lambda x: (x[0] * x[1] - 1) ** 2, [0.0, 0.0]),
+    "a stiff variable": (lambda x: (x[0] - 1) ** 2 + 1e10 * (x[1] - 0.3) ** 2, [0.0, 0.0]),
+    "a start at a rounding residue": (lambda x: sphere(x - 1), [0.1 + 0.2 - 0.3, 1.0]),
+    "a valley in five digits": (lambda x: float(f"{5 + rosenbrock(x):.4e}") - 5, [-1.2, 1.0]),
+}
+
+
+@pytest.mark.parametrize("method", ["random-gradient", "coordinate-descent", "spsa"])
+@pytest.mark.parametrize("trap", TRAPS)
+def test_steps_that_die_away_short_of_the_minimum_are_not_the_end(method, trap):
+    simulate, x0 = TRAPS[trap]
+    result = popas.minimize(simulate, x0, method=method, seed=0, max_evals=3000)
+    assert result.success and simulate(result.x) < 5e-3
+
+
+@pytest.mark.parametrize("name", ["search", "spsa"])
+def test_a_penalty_plateau_is_no_minimum(name):
+    result = solve(name, lambda x: np.r_[1e30, 0 * x], max_evals=400)
+    assert not result.success and not result.minima and "plateau" in result.message
+
+
+def test_under_noise_a_slow_valley_is_no_minimum():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        result = popas.minimize(
+            lambda x, rng=rng: rosenbrock(x) + 0.1 * rng.normal(), [-1.2, 1], method="spsa", seed=seed, max_evals=600
+        )
+        assert "confirmation" in result.history.origin and result.success <= (rosenbrock(result.x) < 1)
+
+
+def test_it_resumes_in_the_middle_of_a_confirmation(tmp_path):
+    options = {"method": "spsa", "seed": 0, "bank": tmp_path / "run.h5"}
+    simulate, x0 = TRAPS["a saddle"]
+    for budget in range(20, 400, 7):
+        result = popas.minimize(simulate, x0, max_evals=budget, **options)
+        if result.nfev < budget:
+            break
+    assert result.success and result.fun < 1e-8
 
 
 def test_a_stop_at_any_time_finds_an_estimate_ready():

@@ -63,7 +63,8 @@ class ModelFitter:
         needed = int(free.sum())
         if domain.known is not None and domain.known.equality.any():
             needed = null_space(domain.jacobian(region.center)[domain.known.equality][:, free]).shape[1]
-        return nearby if len(nearby.rows) > needed else None
+        given = 0 if self.context.form.constrained else len(self.context.form.partials)
+        return nearby if len(nearby.rows) + given > needed else None
 
 
 class _UsableRows(Points):
