@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 
 from popas.problem.arrays import Array
 from popas.problem.constraints import excess
-from popas.problem.lattice import Grid, Lattice
+from popas.problem.lattice import Lattice
 from popas.problem.qp import DEPENDENT, solve_qp
 from popas.problem.reduction import Components, Reduced, equality_tolerance, reduce
 from popas.problem.scaling import Scaling
@@ -47,17 +47,6 @@ class Domain:
     has_scale: Array = field(default_factory=lambda: np.zeros(1, bool))
     #: A point around which to study the known constraints.
     near: Array | None = None
-
-    def __post_init__(self) -> None:
-        if self.discrete.dtype != bool:  # steps, from callers that do not use `of` yet
-            step, whole = self.discrete, self.discrete > 0
-            low, high = (np.rint(side[whole] / step[whole]) for side in (self.lower, self.upper))
-            grid = Grid(low, np.ones(len(low)), np.ones(len(low)), high - low)
-            vars(self).update(discrete=whole, lattice=Lattice(grid, 1 / step[whole], low != low))
-
-    @property
-    def step(self) -> Array:
-        return self.spacing(self.snap(np.zeros(self.n)))
 
     @classmethod
     def of(cls, scaling: Scaling, stated: Components | None) -> "Domain":
