@@ -50,13 +50,12 @@ class PatternRun(DirectRun):
         self._new_rows = [] if options.part else [self.best_nearby()]
         self._last_move = np.zeros(context.domain.n)
         self._first_row = len(context.points)
-        #: A first step along each axis, which the models need anyway, and which shows whether the scales are sound.
-        self._first_steps: list[Array] = []
-        if options.search == "model" and not (
-            options.part or len(context.form.partials) or context.domain.discrete.any()
-        ):
-            if len(context.points.within(self.z, 2 * radius)) <= context.domain.n:
-                self._first_steps = axis_steps(context.domain, self.z, radius)
+        # A first step along each axis, which the models need anyway, and which shows whether the scales are sound.
+        plain = not (options.part or len(context.form.partials) or context.domain.discrete.any())
+        cold = (
+            plain and options.search == "model" and len(context.points.within(self.z, 2 * radius)) <= context.domain.n
+        )
+        self._first_steps = axis_steps(context.domain, self.z, radius) if cold else []
 
     def observe(self, request: Request, row: int) -> None:
         super().observe(request, row)
