@@ -268,19 +268,19 @@ class Manager:
 
     def _tell(self, outcome: Outcome) -> None:
         recorder = self._recorder
-        row, failures = len(recorder.history), recorder.failures
+        failures = recorder.failures
         number, outputs, worker, start, end, folder, _, _ = outcome
         self._pace.evaluated(end - start)
         self._engine.tell(number, outputs, worker=worker, start=start, end=end, folder=folder)
         if self._chained and recorder.successes == 1:
             chain.progressed()
         if folder:
-            several = recorder.problem.several
+            row, several = len(recorder.history) - 1, recorder.problem.several
             best = row in recorder.history.pareto if several else row == recorder.points.best
             self._simulation.tidy(folder, ok=recorder.failures == failures, best=best, sole=not several)
         if recorder.failures and not self._failure_shown:
             self._failure_shown = True
-            self._progress.note_failure(row, recorder.first_error)
+            self._progress.note_failure(len(recorder.history) - 1, recorder.first_error)
         if self._callback and not self._dispatcher.error and self._wants_to_stop(self._callback):
             self._drain(Stop.CALLBACK)
 

@@ -5,6 +5,8 @@ import socket
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 # Two statuses of a Failure that say nothing about its point: a signal from outside ended the simulation, or the
 # worker went away. The manager runs the point again, and neither status reaches the bank.
 CUT, LOST = "cut", "lost"
@@ -20,6 +22,16 @@ class Task(NamedTuple):
     isolate: bool = False
     #: Places where it has failed. A pool that chooses the place itself tries another.
     avoid: tuple[str, ...] = ()
+
+    def packed(self) -> tuple[Any, ...]:
+        """For the trip to a worker. Pickling an array would take longer than all the rest."""
+        plain = type(self.x) is np.ndarray and self.x.dtype == np.float64 and self.x.ndim == 1
+        return (self.id, self.x.tobytes() if plain else self.x, *self[2:])
+
+    @classmethod
+    def unpacked(cls, fields: tuple[Any, ...]) -> "Task":
+        number, x, *rest = fields
+        return cls(number, np.frombuffer(x).copy() if type(x) is bytes else x, *rest)
 
 
 class Outcome(NamedTuple):

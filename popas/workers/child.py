@@ -62,7 +62,7 @@ class Child:
     def send(self, task: Task) -> bool:
         """Whether the worker was there to take it."""
         try:
-            self._tasks.send_bytes(pickle.dumps(tuple(task), -1))
+            self._tasks.send_bytes(pickle.dumps(task.packed(), -1))
         except OSError:
             return False
         return True
@@ -164,7 +164,7 @@ def _work(keeper: int, tasks: Connection, simulation: Simulation, slot: int) -> 
     environment = without_rank_identity() if simulation.needs_isolation else contextlib.nullcontext()
     with environment, contextlib.suppress(EOFError):
         while True:
-            outcome = evaluate(simulation, Task(*pickle.loads(tasks.recv_bytes())), slot)
+            outcome = evaluate(simulation, Task.unpacked(pickle.loads(tasks.recv_bytes())), slot)
             _flush()
             tasks.send_bytes(pickle.dumps(tuple(outcome), -1))
 

@@ -66,7 +66,7 @@ class MPIWorkers(Workers):
         self._runs[slot] = _GroupTask(task.id)
         for rank in _members(slot, self._width):
             self._ranks.busy.add(rank)
-            self._ranks.send(rank, Tag.TASK, tuple(task))
+            self._ranks.send(rank, Tag.TASK, task.packed())
 
     def collect(self, timeout: float) -> list[Outcome]:
         if self._stuck:
@@ -166,7 +166,7 @@ def _work(ranks: Ranks, function: Function | None, signals: Signals) -> Any:
                 group = ranks.group(_members(slot, width)) if width > 1 else None
                 worker = SerialWorker(program if function is None else function, signals, group)
             elif tag == Tag.TASK and worker:
-                worker.submit(Task(*body), slot)
+                worker.submit(Task.unpacked(body), slot)
                 busy = True
     finally:
         if worker:

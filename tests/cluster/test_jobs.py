@@ -46,9 +46,16 @@ def look():
     return json.loads(CliRunner().invoke(app, ["status", "run.h5", "--json"]).stdout)
 
 
-def test_a_program_on_two_nodes_gets_a_job_of_its_size(login):
-    count = 'echo "$SLURMD_NODENAME" >>nodes; [ "$SLURM_PROCID" != 0 ] || echo "$SLURM_JOB_NUM_NODES"'
-    history = search(1, popas.Command(["sh", "-c", count], resources=popas.Resources(ranks=2, nodes=2))).history
+def test_a_studys_program_on_two_nodes_gets_a_job_of_its_size(login):
+    Path("count.sh").write_text('echo "$SLURMD_NODENAME" >>nodes; echo "$SLURM_JOB_NUM_NODES"')
+    Path("study.toml").write_text(
+        """max_evals = 1
+        bounds = { a = [0, 1] }
+        command = { argv = ["sh", "count.sh"], resources = { ranks = 2, nodes = 2 } }
+        jobs = { count = 1, time = "5m", memory = "100M" }"""
+    )
+    assert CliRunner().invoke(app, ["run"], catch_exceptions=False).exit_code == 0
+    history = popas.open_bank("study.h5")
     assert history.f.tolist() == [2] and set(Path(history.folder[0], "nodes").read_text().split()) == set(login.nodes)
 
 

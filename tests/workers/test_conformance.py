@@ -124,6 +124,19 @@ def test_a_simulation_that_never_works_raises_its_first_error_soon(kind):
     assert len(kind.calls) <= 20 + kind.size
 
 
+def test_an_outage_costs_no_budget(kind):
+    calls = kind.calls
+
+    def simulate(x):
+        calls.add()
+        if 10 < len(calls) <= 30:
+            raise OSError("no licence")
+        return sphere(x)
+
+    history = kind.minimize(simulate, **SAMPLE, max_evals=25).history
+    assert history.status[~history.excluded].tolist() == ["ok"] * 25
+
+
 def test_a_required_seed_is_given_and_stored(kind):
     history = kind.minimize(lambda x, seed: float(seed), **SAMPLE, max_evals=6).history
     assert history.f.tolist() == history.seed.tolist() and len(set(history.seed)) == 6
