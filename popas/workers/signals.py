@@ -11,6 +11,7 @@ from typing import Any
 HANDLED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 _displaced: list[Mapping[Any, Any]] = []
+_forking = threading.local()
 
 
 class Urgency(IntEnum):
@@ -61,10 +62,21 @@ def _restore(handlers: Mapping[Any, Any]) -> None:
         signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
+def _hold() -> None:
+    """A signal that reached a new child before it had its old handlers back would be lost."""
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, HANDLED) if _displaced else None
+
+
+def _release() -> None:
+    if (mask := getattr(_forking, "mask", None)) is not None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 def _restore_in_child() -> None:
     """A process pool that the user forks must be able to terminate its members. SIGUSR1 stays harmless."""
     for earlier in _displaced:
         _restore({number: handler for number, handler in earlier.items() if number != signal.SIGUSR1})
+    _release()
 
 
-os.register_at_fork(after_in_child=_restore_in_child)
+os.register_at_fork(before=_hold, after_in_parent=_release, after_in_child=_restore_in_child)

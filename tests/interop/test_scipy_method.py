@@ -50,7 +50,8 @@ def test_tol_and_options_take_effect(tmp_path):
     def run(**keywords):
         return minimize(rosen, [-1.2, 1], method=scipy_method, **keywords)
 
-    assert run(tol=1e-2).nfev < run(tol=1e-9).nfev
+    rough, fine = (minimize(lambda x: np.sum(x**4), [-1.2, 1], method=scipy_method, tol=tol) for tol in (1e-1, 1e-9))
+    assert rough.nfev < fine.nfev and fine.fun < 1e-4 * rough.fun
     assert run(options={"maxfev": 1e1, "maxiter": 20, "disp": False}).nfev == 10
     run(options={"method": "nelder-mead", "max_evals": 7, "bank": tmp_path / "run.h5"})
     launch = popas.open_bank(tmp_path / "run.h5").launches[0]

@@ -83,7 +83,7 @@ def test_results_that_arrive_during_a_fit_are_recorded_at_once(tmp_path, end):
             if len(calls) > before + 6:
                 os._exit(7) if end == "kill" else 1 / 0
 
-    simulate = calls.counting(lambda x: sleep(0.03) or 0.0)
+    simulate = calls.counting(lambda x: sleep(0.03) or 0.5)
     options = {"bounds": BOX, "method": Fitting(fit=fit), "bank": bank, "max_evals": 2000}
     with forked(lambda: popas.minimize(simulate, workers=ThreadPoolExecutor(3), **options)) as job:
         assert status(job) == (7 if end == "kill" else 1)

@@ -176,6 +176,17 @@ def test_a_stop_is_for_the_outer_search_and_never_shortens_an_inner_one(how, row
     assert popas.minimize(outer, **SAMPLE).history.f.tolist() == rows
 
 
+def test_a_process_that_a_simulation_forks_dies_of_an_immediate_sigterm():
+    def simulate(x):
+        if not (pid := os.fork()):
+            time.sleep(20)
+            os._exit(0)
+        os.kill(pid, signal.SIGTERM)
+        return float(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+
+    assert set(popas.minimize(simulate, **SAMPLE, max_evals=5).history.f) == {-signal.SIGTERM}
+
+
 def test_signal_handlers_are_put_back_and_other_threads_need_none():
     before = [signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)]
     results = [popas.minimize(sphere, **SAMPLE, max_evals=2)]
