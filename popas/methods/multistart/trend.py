@@ -32,7 +32,8 @@ class TrendDescent:
     #: A later descent fits only the samples from this row on, lest earlier minima draw it back.
     first_row: int = 0
     results: int = 0
-    #: Results in a narrow region since it last held the best point; and whether it ever did.
+    #: Results since it last held the best point, those of them in a narrow region, and whether it ever did.
+    idle: int = 0
     stale: int = 0
     led: bool = False
 
@@ -85,6 +86,7 @@ class TrendSearch:
         self._out -= 1
         descent.results += 1
         descent.led |= leads
+        descent.idle = 0 if leads else descent.idle + 1
         descent.stale = 0 if leads or self.width > tuning.NARROW else descent.stale + 1
 
     def _inside(self, z: Array) -> Array:
@@ -129,7 +131,8 @@ class TrendSearch:
         model.fit(s, values, whiten, np.sqrt(self._covariance.diagonal()))
         self.spread = float(np.median(values) - values.min())
         noise = context.noise.at(float(values.min()))
-        self._smooth = len(s) > 4 * (n + 1) and (model.error - tuning.SMOOTH) * self.spread <= noise
+        settled = len(s) > 4 * (n + 1) and self._descent.idle > n
+        self._smooth = settled and (model.error - tuning.SMOOTH) * self.spread <= noise
         half = rng.standard_normal((tuning.CANDIDATES // 2, n)) @ root
         candidates = context.domain.snap(mean + np.vstack([half, -half])) - mean
         predicted, deviation = model.predict(candidates)

@@ -82,7 +82,7 @@ PLANNED_FOLDINGS = 5.0
 FITTED, MOST_FITTED = 12, 150
 # They are chosen among the last fit's and the latest RECENT, one to a cell this many standard deviations wide.
 RECENT, CELL = 600, 0.1
-# A model is smooth if it predicts a point left out to this share of the spread. That ends a descent.
+# A model is smooth if it predicts a point left out to this share of the spread. That ends a descent that has stopped gaining.
 SMOOTH = 0.02
 # Below this width a region is narrow: a descent that does not hold the best point for STALE results
 # for each of n + 1 then leaves the rest to a local run.
