@@ -64,7 +64,7 @@ def table(path, width):
 def simulate(x):
     append("calls", x)
     if os.environ["FAULTS_PROGRAM"]:
-        subprocess.run(["sleep", "0.05"], check=True)
+        subprocess.run(["sleep", "0.15"], check=True)
     else:
         time.sleep(0.002)
     f = float(np.sum(x * x - np.cos(9 * x)))
@@ -201,12 +201,12 @@ def choose(study, victim):
     if victim in ("every process", "manager"):
         return [root, *family] if victim == "every process" else [root]
     depth = {"worker": 2, "worker's program": 3, "MPI manager": 2, "MPI worker rank": 2, "MPI rank's child": 4}[victim]
-    found = []
-    for process in family:
-        with contextlib.suppress(psutil.Error, ValueError):
+    found, depths = [], {root.pid: 0}
+    for process in family:  # parents come before their children
+        with contextlib.suppress(psutil.Error, KeyError):
+            depths[process.pid] = depths[process.ppid()] + 1
             first = victim.startswith("MPI") and process.environ().get("PMI_RANK") == "0"
-            if process.parents().index(root) + 1 == depth and first == (victim == "MPI manager"):
-                found.append(process)
+            found += [process] * (depths[process.pid] == depth and first == (victim == "MPI manager"))
     return random.sample(found, min(1, len(found)))
 
 
@@ -331,7 +331,7 @@ def main():
     random.seed(0)
     campaign = {
         f"SIGKILL: {victim}": functools.partial(in_series, victim=victim, count=count)
-        for victim, count in zip(VICTIMS, (300, 200, 50, 100, 10, 10, 30), strict=True)
+        for victim, count in zip(VICTIMS, (300, 200, 50, 50, 10, 10, 30), strict=True)
     }
     everything = functools.partial(in_series, victim="every process", count=150)
     campaign["SIGKILL: every process, APOSMM"] = functools.partial(everything, method="aposmm")
