@@ -42,9 +42,12 @@ class QuadraticFitter:
 
     def __init__(self) -> None:
         self._priors: dict[str, Array] = {}
+        self._structured = False
 
     def fit(self, context: Context, sample: InterpolationSet, region: Region, noise: Array | None) -> Model:
-        points = context.points
+        points, form, n = context.points, context.form, len(region.center)
+        # Residuals and constraints tend to read few variables each, and fare worse with the likely terms.
+        self._structured = form.kind == "scalar" and (not form.constrained or n * n > 2 * tuned.SET_LIMIT)
         (y, dy), c = components(context, sample), points.c[sample.rows]
         if y.shape[1] != points.y.shape[1]:
             self._priors.clear()  # the residuals were rotated, and differently each time
@@ -73,7 +76,8 @@ class QuadraticFitter:
             prior[np.abs(curvature(s[-3:], prior)).max(axis=0) > tuned.STALE_PRIOR * np.abs(y - y[0]).max(axis=0)] = 0.0
         else:
             prior = None
-        model = fit_quadratic(s, y, prior, noise=noise, slopes=slopes, terms=likely_terms(region, first=prior is None))
+        terms = likely_terms(region, first=prior is None) if self._structured else None
+        model = fit_quadratic(s, y, prior, noise=noise, slopes=slopes, terms=terms)
         if model.h is not None and np.isfinite(model.h).all():
             self._priors[key] = region.inverse.T @ model.h @ region.inverse
         return model
