@@ -10,7 +10,7 @@ from popas.problem.arrays import Array
 # The fit is a Gaussian process on the change from a prior Hessian, with a free linear part and the kernel
 # (s·t)² + CUBIC (s·t)³. Near the centre that is least-Frobenius-change interpolation; the cubic term soaks
 # up what no quadratic explains; and a variance of CUBIC · FADE · |s|⁸ lets go smoothly of far points.
-CUBIC = 3e-4
+CUBIC = 1e-3
 FADE = 1e-5
 # The prior's own size is this much less certain than any one of its entries: Hessians swell and shrink.
 RESCALE = 1e3

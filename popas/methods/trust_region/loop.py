@@ -147,7 +147,8 @@ class TrustRegionRun(Run):
         if ratio >= tuned.ETA_POOR or within_noise:
             self._shrinks = 0
             if not (within_noise and trial.noise_limited):
-                self._resize(radius_factor.after_success(ratio, length))
+                least = 1.01 * self._resolution / (self.radius * self.shape.longest) if self._model_agrees else 0.0
+                self._resize(max(radius_factor.after_success(ratio, length), least))
         else:
             self.phase = Phase.GEOMETRY
             self._shrink = radius_factor.after_poor_step(length, error, trial.level, self._shrinks)
@@ -269,7 +270,8 @@ class TrustRegionRun(Run):
         lost = tuned.ROUNDING * abs(step.start)
         lost += np.abs(step.hessian).max() * (tuned.FLAT * self._resolution / extent) ** 2
         feasible = self.context.points.violation[self.center] == 0  # if not, even a tiny step may be worth taking
-        return (feasible and trial.length * extent < self._resolution) or not step.predicted > lost
+        decisive = self._model_agrees and step.predicted > abs(step.start) / 2  # as in the last steps of an exact fit
+        return (feasible and not decisive and trial.length * extent < self._resolution) or not step.predicted > lost
 
     def _improves(self, row: int) -> bool:
         points = self.context.points
