@@ -16,6 +16,8 @@ VALUES, FEWEST = 8, 6
 REMAINDER, FINEST = 1e-6, 1e-4
 # A step under this share of the values is the rounding of double precision.
 LAST_BITS = 1e-13
+# A constraint binds if it is within this share of its range over the points from its limit.
+BINDING = 0.3
 # Of many residuals, this many stand for all.
 COLUMNS = 12
 
@@ -38,14 +40,23 @@ def common_step(values: Array) -> float:
     return float(step)
 
 
-def resolution_level(kind: str, z: Array, y: Array, usual: Array) -> float:
-    """The noise level that rounding gives f at the first of these points, whose components are y; 0 if none is seen.
+def resolution_level(kind: str, z: Array, f: Array, y: Array, c: Array, usual: Array) -> float:
+    """The noise level that rounding gives f at the first of these points; 0 if none is seen.
 
-    The last bits of components of the `usual` size do not count.
+    y are f's components, whose last bits do not count at their `usual` size. A rounded constraint c that binds adds
+    what one of its steps is worth in f.
     """
+    level = _of_components(kind, y, LAST_BITS * max(np.abs(usual).max(), np.abs(y[0]).max()))
+    spans = np.ptp(c, axis=0)
+    for index in np.flatnonzero(c[0] > -BINDING * spans)[:COLUMNS]:
+        if (step := common_step(c[:, index])) > LAST_BITS * spans[index]:
+            level = math.hypot(level, step / math.sqrt(12) * np.ptp(f) / spans[index])
+    return level if level > LAST_BITS * abs(f[0]) and not _on_mesh(z) else 0.0
+
+
+def _of_components(kind: str, y: Array, least: float) -> float:
     columns = np.argsort(np.ptp(y[:VALUES], axis=0))[::-1][:: max(1, y.shape[1] // COLUMNS)] if y.shape[1] > 1 else [0]
-    least = LAST_BITS * max(np.abs(usual).max(), np.abs(y[0]).max())
-    if kind == "composite" or common_step(y[:, columns[0]]) <= least or _on_mesh(z):
+    if kind == "composite" or common_step(y[:, columns[0]]) <= least:
         return 0.0
     levels = np.array([common_step(y[:, column]) for column in columns]) / math.sqrt(12)
     share = y.shape[1] / len(columns)

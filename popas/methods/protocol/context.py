@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from popas.methods.noise.level import Noise
+from popas.methods.noise.resolution import resolution_level
 from popas.methods.points import Points
 from popas.methods.protocol.search import Found, Request
 from popas.problem.arrays import Array
@@ -42,6 +43,13 @@ class Context:
     def noise_level(self, f: float) -> float:
         """The standard deviation of the objective where it is about f."""
         return max(self.noise.at(f), self.undeclared.at(f) if self.undeclared else 0.0)
+
+    def rounding_level(self, rows: Array, usual: int) -> float:
+        """The noise level that printed digits give f at the first of these rows. The row `usual` shows the outputs' size."""
+        points = self.points
+        return resolution_level(
+            self.form.kind, points.z[rows], points.f[rows], points.y[rows], points.c[rows], points.y[usual]
+        )
 
     def start_request(self, run: int = -1) -> Request:
         """The request for the start: x0 exactly as given, unless it had to be moved inside."""

@@ -36,6 +36,7 @@ EXPAND, EXPANSIONS = 4.0, 12
 # Every pair of variables is probed up to this many: for a sum of squares; for other objectives; for a run that never moved.
 PAIRS_SQUARES, PAIRS, PAIRS_UNMOVED = 4, 12, 30
 # Directions whose curvature, with the diagonal scaled to 1, is under this get probes of their own; this many at most.
+# Noise blurs the curvature, so there the limit is ten times higher.
 WEAK, WEAK_DIRECTIONS = 0.05, 6
 # A lone run that ends on a bound also tries the opposite one, if that is no further off than this.
 NARROW_RANGE = 2.0

@@ -270,7 +270,11 @@ class Verification:
         values, directions = active.curvatures(self.limits.floor)
         constrained = active.outputs.any() or active.known.any() or self.context.form.equality.any()
         self._active = active if constrained else None
-        weak = directions if constrained else directions[values < tuned.WEAK][: tuned.WEAK_DIRECTIONS]
+        weak = (
+            directions
+            if constrained
+            else directions[values < tuned.WEAK * (10 if self.limits.noisy else 1)][: tuned.WEAK_DIRECTIONS]
+        )
         for move in weak @ model.axes.T:
             if constrained or np.count_nonzero(np.abs(move / self.lengths) > 1e-3) > 1:  # else an axis, which is done
                 self.lines.append(self._line(move, smooth=True))

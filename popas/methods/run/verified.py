@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from popas.methods.noise.resolution import resolution_level
 from popas.methods.protocol import Context, Found, Noise, Request
 from popas.methods.run import constants as tuned
 from popas.methods.run.base import End, Run
@@ -186,8 +185,8 @@ class VerifiedRun(Run):
             self._restart(row, tuned.RESTART_RADIUS, verification.scale_factors())
         else:
             self._evidence = verification.lengths.tolist(), list(map(int, verification.rows)), verification.complete
-            end = End.NOISE if verification.limits.noisy and self.solver.end is End.CONVERGED else self.solver.end
-            self.end = end if verification.infeasible else verification.end or end
+            minimum = End.NOISE if verification.limits.noisy else End.CONVERGED
+            self.end = End.INFEASIBLE if verification.infeasible else verification.end or minimum
 
     def _restart(self, row: int, radius: float, factor: Array | None = None) -> None:
         if factor is not None and (factor != 1).any():
@@ -208,10 +207,11 @@ class VerifiedRun(Run):
         return np.r_[row, rows[np.isfinite(points.f[rows]) & (rows != row)]]
 
     def level(self, found: Found) -> float:
-        """The noise level of f there: declared, discovered, or that of its printed digits."""
-        points, rows = self._view.context.points, self._rows_near(found.row)
-        printed = resolution_level(self.context.form.kind, points.z[rows], points.y[rows], points.y[self._first_center])
-        return max(self.context.noise_level(float(points.f[found.row]) if found.f is None else found.f), printed)
+        """The noise level of f there: declared, discovered, or that of its printed digits. 0 if it is too small to count."""
+        f = float(self.context.points.f[found.row]) if found.f is None else found.f
+        printed = self._view.context.rounding_level(self._rows_near(found.row), self._first_center)
+        level = max(self.context.noise_level(f), printed)
+        return level if tuned.NOISE_LEVELS * level > tuned.FLOOR[0] * abs(f) else 0.0
 
     @property
     def verifying(self) -> bool:
@@ -230,7 +230,7 @@ class VerifiedRun(Run):
         """Under random noise the solver's estimate stands. Exact or rounded values are what they say, and the best wins."""
         points, level, near = self.context.points, self.level(found), self._rows_near(found.row)
         rounded = bool(level) and len(np.unique(points.f[near])) < len(near)
-        if not self.context.noise.declared and (rounded or not self._undeclared.measured):
+        if not self.context.noise.declared and (rounded or not level or not self._undeclared.measured):
             found = Found(int(min([found.row, *probes, *near[: len(near) * rounded]], key=points.rank)))
         return dataclasses.replace(found, resolution=level)
 

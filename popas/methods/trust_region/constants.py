@@ -120,3 +120,5 @@ ROUGH_SHARE, ROUGH_SPAN, ROUGH_LENGTH = 0.2, 50.0, 2e-5
 # Averaging goes on for this many evaluations for each of n + 1 when the noise is a large share of the run's whole
 # decrease; for none when it is a small one, since then every digit that matters is already right.
 AVERAGING, NOISE_LARGE, NOISE_SMALL = 20.0, 1e-3, 1e-7
+# For printed digits, below which there is little to find, it goes on for this many.
+AVERAGING_ROUNDED = 6.0

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from popas.methods.noise.resolution import common_step
 from popas.methods.protocol import Context
 from popas.methods.run.model import component_level
 from popas.methods.trust_region import constants as tuned
@@ -107,7 +108,8 @@ def _component_noise(context: Context, sample: InterpolationSet, noise: Array) -
         own = np.full(len(noise), component_level(noise[0], f, count))
     else:
         own = np.full(len(noise), noise[0])
-    rest = 0.0 if levels is None else float(np.linalg.norm(levels[count:]))
+    printed = np.array([common_step(column) for column in context.points.c[sample.rows].T]) / np.sqrt(12)
+    rest = float(np.linalg.norm(printed if levels is None else levels[count:]))
     return own if own is not None and own[0] > 1e-100 else None, np.full(len(noise), rest) if rest > 1e-100 else None
 
 

@@ -115,6 +115,9 @@ class TrustRegionRun(Run):
         region, negligible = trial.region, self._negligible(trial)
         if self.merit.revise(self.center, trial.length * self.radius, negligible or trial.noise_limited):
             return []
+        if self.noise.digits_used_up and self.noise.best_feasible is not None:
+            self.center, self.noise.estimate, self.end = self.noise.best_feasible, None, End.NOISE
+            return []
         if trial.noise_limited:
             if self.noise.exhausted(trial):
                 self._terminate(End.NOISE)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from popas.methods.noise.resolution import resolution_level
 from popas.methods.protocol import Context, Found, Noise
 from popas.methods.run import NOISE_MULTIPLE
 from popas.methods.trust_region import constants as tuned
@@ -28,6 +27,9 @@ class NoiseTracker:
         self._poor: list[tuple[float, float]] = []  # (length, change in f) of the poor steps
         self._mark = math.inf  # the estimate when it last fell by more than the noise
         self._since = 0  # evaluations
+        #: The run's best feasible row, and the evaluations since that gained more than rounding could.
+        self.best_feasible: int | None = None
+        self._since_feasible = 0
         self._regression_points, self._measuring = 0, False
 
     def f(self, row: int) -> float:
@@ -41,8 +43,7 @@ class NoiseTracker:
 
     def look_for_digits(self, rows: Array, first: int) -> None:
         """See whether the values at these rows, the centre first, were rounded. Equal values leave that as it was."""
-        points = self.context.points
-        level = resolution_level(self.context.form.kind, points.z[rows], points.y[rows], points.y[first])
+        points, level = self.context.points, self.context.rounding_level(rows, first)
         if level or not self._printed or len(np.unique(points.f[rows])) == len(rows):
             self._printed = level
 
@@ -73,6 +74,11 @@ class NoiseTracker:
     def observed(self, row: int, repeats: int | None) -> None:
         """Count an evaluation, which `repeats` that row if it is a replicate."""
         self._since += 1
+        points, best = self.context.points, self.best_feasible
+        self._since_feasible += 1
+        if not points.violation[row] and (best is None or points.f[row] < points.f[best]):
+            self._since_feasible *= best is not None and bool(points.f[best] - points.f[row] <= 2 * self._printed)
+            self.best_feasible = row
         if repeats is not None and self.context.points.f[row] == self.context.points.f[repeats]:
             self.random = False
 
@@ -137,7 +143,14 @@ class NoiseTracker:
         weight = math.log(max(share, tuned.NOISE_SMALL) / tuned.NOISE_SMALL) / math.log(
             tuned.NOISE_LARGE / tuned.NOISE_SMALL
         )
-        return round(tuned.AVERAGING * (self.context.domain.n + 1) * min(weight, 1.0) ** 3)
+        longest = tuned.AVERAGING_ROUNDED if self._printed >= self.level(row) else tuned.AVERAGING
+        return round(longest * (self.context.domain.n + 1) * min(weight, 1.0) ** 3)
+
+    @property
+    def digits_used_up(self) -> bool:
+        """Whether rounded constraints have long kept it from a better feasible point. Their models never settle."""
+        waited = self._since_feasible > tuned.AVERAGING_ROUNDED * (self.context.domain.n + 1)
+        return waited and bool(self._printed) and self.context.form.constrained and self.best_feasible is not None
 
     def exhausted(self, trial: TrialStep) -> bool:
         """Moré and Wild's test, decrease <= μ ε, on the model's next step and on the estimate of late."""

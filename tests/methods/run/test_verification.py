@@ -141,6 +141,19 @@ def test_a_ratio_of_printed_outputs(start):
     assert result.nfev < 700
 
 
+@pytest.mark.parametrize("digits", [3, 5])
+@pytest.mark.parametrize("round_f", [False, True])
+def test_a_printed_constraint(digits, round_f):
+    def simulate(x):
+        f, stress = x @ [1, 2, 3], np.sum(1 / x)
+        return {"f": float(f"{f:.{digits}e}") if round_f else f, "stress": float(f"{stress:.{digits}e}")}
+
+    result = solve(simulate, [2, 2, 2], bounds=[(0.1, 5)] * 3, constraints=popas.OutputConstraint("stress", upper=3))
+    assert result.fun == pytest.approx(np.sqrt([1, 2, 3]).sum() ** 2 / 3, rel=10.0**-digits * 2)
+    assert result.success
+    assert result.nfev < 150
+
+
 def test_a_vertex_of_constraints_is_a_success():
     result = solve(lambda x: -x.sum(), [0, 0], constraints=LinearConstraint([[1, 2], [2, 1]], -np.inf, 3))
     assert result.success
