@@ -26,9 +26,14 @@ def describe(problem: Problem, context: Context, search: Search, answer: Found, 
     report = dict(search.report())
     model: AnswerModel | None = report.pop("model", None)
     z = context.points.z
-    if model is None or (np.abs(model.inverse @ (z[answer.row] - z[model.row])) > 3).any():
+    if model is None:
         return report
     f = float(context.points.f[answer.row] if answer.f is None else answer.f)
+    level = (
+        abs(context.points.f[model.row] - f) <= 1e-6 * abs(f) + 10 * model.level
+    )  # as along an undetermined variable
+    if not level and (np.abs(model.inverse @ (z[answer.row] - z[model.row])) > 3).any():
+        return report
     known = problem.known
     active = ActiveSet.of(context, model, known, None if known is None else known.jacobian(z[model.row]))
     gradient, hessian = _derivatives(problem, model, x)

@@ -74,3 +74,14 @@ def test_there_are_no_derivatives_at_a_kink():
     assert result.success
     assert result.jac is None
     assert result.hess is None
+
+
+def test_idle_parameters_that_leak_rounding_errors_are_undetermined():
+    def decay(p):
+        return np.exp(-(p[0] + p[1]) * TIMES) * (1 + p[2] - p[2]) * 3
+
+    fit = popas.SumOfSquares(data=3 * np.exp(-0.7 * TIMES) + ERRORS)
+    result = popas.minimize(decay, [1, 1, 0.3], bounds=[popas.Real(0.01, 10, log=True)] * 3, objective=fit, seed=0)
+    assert result.success
+    assert len(result.undetermined) == 3
+    assert np.isinf(result.stderr).all()

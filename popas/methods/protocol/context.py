@@ -1,5 +1,6 @@
 """Everything a search may look at."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +40,8 @@ class Context:
     history: Any = None
     #: The noise that one run has discovered, where the user declared none or too little.
     undeclared: Noise | None = None
+    #: Where that run has found a cliff: values of f above this are a penalty, and count as failures.
+    ceiling: float = math.inf
 
     def noise_level(self, f: float) -> float:
         """The standard deviation of the objective where it is about f."""

@@ -147,6 +147,9 @@ class VerifiedRun(Run):
         )
         self._verification = Verification(view, claim)
 
+    def _set_ceiling(self, ceiling: float | None) -> None:
+        self.context.ceiling = self._view.context.ceiling = np.inf if ceiling is None else ceiling
+
     def _at_edge(self, row: int) -> None:
         """The solver could only guess where the edge runs, so a fresh start may get further along it."""
         whole = self.context.points.f[self._first_center] - self.context.points.f[row]
@@ -177,6 +180,7 @@ class VerifiedRun(Run):
             # Small jumps are noise, such as the last printed digit of an output. Large ones are a cliff.
             size = jumps[(len(jumps) - 1) // 2]
             if size > whole > 0:
+                self._set_ceiling(float(self.context.points.f[row]) + size / 2)
                 self._at_edge(row)
             else:
                 self._undeclared.measured.append((float(self.context.points.f[row]), size / 2, []))
@@ -239,9 +243,8 @@ class VerifiedRun(Run):
         self._view.catch_up()
         found, n = self.found(), self.context.domain.n
         lengths, rows, enough = self._evidence or ([max(self.solver.radius, tuned.FIRST_LENGTH)] * n, [], False)
-        model = AnswerModel.fit(
-            self._view.context, found.row, np.array(lengths), [self.center, *rows], self.level(found), enough=enough
-        )
+        row = self.solver.found().row
+        model = AnswerModel.fit(self._view.context, row, np.array(lengths), rows, self.level(found), enough=enough)
         return {**self.solver.report(), "model": model and model.rescaled(self._view.factor)}
 
     def state(self) -> dict[str, Any]:
@@ -254,6 +257,7 @@ class VerifiedRun(Run):
             "undeclared": self._undeclared.measured,
             "evidence": self._evidence,
             "alone": self.alone,
+            "ceiling": self.context.ceiling if self.context.ceiling < np.inf else None,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -261,6 +265,7 @@ class VerifiedRun(Run):
         self._first_radius, self._first_center = state["first"]
         self._claims, self._evidence, self.alone = list(state["claims"]), state["evidence"], state["alone"]
         self._undeclared.measured = [tuple(entry) for entry in state["undeclared"]]
+        self._set_ceiling(state["ceiling"])
         saved = state["solver"]
         self._restart(saved["center"], saved["radius"], np.array(state["factor"] or 1.0) / self._view.factor)
         self.solver.restore(saved)

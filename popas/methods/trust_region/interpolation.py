@@ -25,9 +25,16 @@ class InterpolationSet:
 
     @classmethod
     def gather(
-        cls, points: Points, center: int, region: Region, *, noisy: bool = False, own: Sequence[int] = ()
+        cls,
+        points: Points,
+        center: int,
+        region: Region,
+        *,
+        noisy: bool = False,
+        own: Sequence[int] = (),
+        ceiling: float = np.inf,
     ) -> "InterpolationSet":
-        """The rows `own` are kept, if they are near, however many others are nearer."""
+        """The rows `own` are kept, if they are near, however many others are nearer. From `ceiling` up, f has failed."""
         n = len(region.center)
         count = int(min(tuned.SET_SURPLUS * (n + 1) * (n + 2) / 2, max(tuned.SET_LIMIT, min(6 * n, 2 * n + 300))))
         most = max(count, tuned.SET_LIMIT_NOISY) if noisy else count
@@ -37,14 +44,14 @@ class InterpolationSet:
         distance = np.sqrt((s * s).sum(axis=1))
         order = np.argsort(distance, kind="stable")
         rows, s, distance = rows[order], s[order], distance[order]
-        usable = np.isfinite(points.f[rows]) & ~(refused(points, rows) & (rows != center))
+        usable = ((points.f[rows] < ceiling) & ~refused(points, rows)) | (rows == center)
         if noisy:  # every close point helps to average, and must not crowd out those that show the shape
             count = min(most, count + int((distance <= tuned.CLOSE).sum()))
         kept = np.flatnonzero(usable)[: count + 1]
         filled = float(distance[kept[-1]]) if len(kept) > count else np.inf
         if filled < tuned.CLOSE and len(own):
             beyond = np.setdiff1d(own, rows[kept])
-            beyond = beyond[np.isfinite(points.f[beyond])]
+            beyond = beyond[points.f[beyond] < ceiling]
             offsets = region.offsets(points.z[beyond])
             near = (offsets * offsets).sum(axis=1) < (2 * tuned.CLOSE) ** 2
             kept = np.r_[kept, len(rows) + np.flatnonzero(near)]

@@ -237,7 +237,9 @@ class TrustRegionRun(Run):
             self.center = points.best
         for _ in range(3):
             region, level = Region.around(points.z[self.center], self.radius, self.shape), self.noise.level(self.center)
-            sample = InterpolationSet.gather(points, self.center, region, noisy=level > 0, own=self._geometry_rows)
+            sample = InterpolationSet.gather(
+                points, self.center, region, noisy=level > 0, own=self._geometry_rows, ceiling=self.context.ceiling
+            )
             radius, inside = self.radius, sample.rows[sample.distance <= 1.01]
             best = int(inside[np.argmin(self.merit.of(inside))])
             if self._improves(best):

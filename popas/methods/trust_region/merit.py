@@ -49,7 +49,7 @@ class Merit:
         if len(self.weights):
             value = value + self._penalty(np.nan_to_num(points.c[rows], nan=0.0, posinf=0.0, neginf=0.0))
             value = np.where(refused(points, rows), np.inf, value)
-        return np.where(points.violation[rows] < np.inf, value, np.inf)
+        return np.where((points.violation[rows] < np.inf) & (points.f[rows] < self.context.ceiling), value, np.inf)
 
     def _excess(self, c: Array) -> Array:
         return excess(c - self._slack, self.context.form.equality)

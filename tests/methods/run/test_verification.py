@@ -96,7 +96,7 @@ def test_a_kink_that_is_a_minimum_is_a_success(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cliff_is_no_minimum_before_its_lowest_point(method):
     result = solve(lambda x: sphere(x) + 100 * (x[0] + 2 * x[1] < 2), [3.0, 0.5], method=method)
-    assert result.fun == pytest.approx(1.1**2 / 5, abs=0.05)
+    assert result.fun == pytest.approx(1.1**2 / 5, abs=0.02)
     assert not result.success
 
 
