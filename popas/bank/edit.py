@@ -38,7 +38,7 @@ def exists(path: Path) -> bool:
 def exclude(
     bank: str | os.PathLike[str], rows: Iterable[int] | int = (), *, launch: int | None = None, undo: bool = False
 ) -> int:
-    """Set these rows, and those of `launch`, aside; with `undo`, take them back. Gives how many changed.
+    """Set these rows, and those of `launch`, aside; with `undo`, take them back.
 
     Excluded rows stay in the bank, but no search uses them and they cost no budget.
 
@@ -47,6 +47,9 @@ def exclude(
         rows: A row's number, or several.
         launch: The number of a launch, all of whose rows are meant.
         undo: Take the rows back instead.
+
+    Returns:
+        How many rows changed.
 
     Example:
         >>> _ = popas.minimize(lambda x: x[0], bounds=[(0, 1)], method="sample", max_evals=5, bank="some.h5")

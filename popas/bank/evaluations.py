@@ -117,6 +117,7 @@ class Evaluations:
 
     @property
     def worker(self) -> Array:
+        """Which worker ran each evaluation, counted from 0."""
         return self._number("worker")
 
     @property
@@ -126,6 +127,7 @@ class Evaluations:
 
     @property
     def end(self) -> Array:
+        """When each evaluation ended, in seconds since 1970."""
         return self._number("end")
 
     @property

@@ -21,6 +21,8 @@ log = logging.getLogger("popas")
 GOOD, BAD = np.array([True]), np.array([False])
 # The first results may have been error codes, which give way to fuller outputs, while they have this many values.
 CODES = 2
+# After this many in one launch they are taken for what they seem.
+CODE_RESULTS = 50
 
 
 class OtherOutputs(Exception):
@@ -46,6 +48,7 @@ class Intake:
         self.confirmed = False
         #: The values of the rows, while they might all be error codes.
         self._codes: set[float] | None = set()
+        self._results = 0
         self._note_codes(history._outputs.small if history._layout else None, history._outputs.table.values)
 
     @property
@@ -97,6 +100,8 @@ class Intake:
             return self._failed(x, None, failure.reason, failure.status)
         if reading.vector is not None:
             self._note_codes(self._history._layout, reading.vector[None])
+            self._results += 1
+            self._codes = self._codes if self._results < CODE_RESULTS else None
         return reading
 
     def _read(self, x: Array, parsed: Parsed) -> Received:

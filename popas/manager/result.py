@@ -1,6 +1,7 @@
 """What a search returns."""
 
 import json
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -168,6 +169,8 @@ def build(
         undetermined=[],
         history=history,
     )
+    if problem.form.kind == "squares":
+        result.update(covariance=None, stderr=None)
     front = search.front() if problem.several else None
     if front and len(front[0]):
         result.pareto = [
@@ -221,6 +224,8 @@ def _judge(
             result.message += " The best point is not a verified minimum."
     else:
         result.message += " The best point is not a verified minimum; a local search from it may gain more."
+    if problem.signs[0] < 0 and not problem.several:
+        result.message = re.sub(r"\bminim(um|a)\b", r"maxim\1", result.message)
     if isinstance(problem.objectives[0], OfResiduals) and problem.form.kind not in ("scalar", "several"):
         result.residuals = context.points.y[found.row].copy()
     described = sensitivity.describe(problem, context, search, found, result.history.x[found.row])

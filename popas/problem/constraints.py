@@ -22,7 +22,7 @@ class OutputConstraint:
         lower: One limit, or one for each component.
         upper: The same.
         tolerance: How far a limit may be exceeded, in the output's units. Left out: 1e-6, but less for an output or
-            a limit that is small, and more for a huge one.
+            a limit that is small, and more for an equality on a huge output.
 
     Example:
         >>> def simulate(x):

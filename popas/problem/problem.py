@@ -140,7 +140,7 @@ class Problem:
         layout = self.derived_layout = replace(self._derived.layout, labels=raw.labels) if self._derived else raw
         self._selected = [_select(objective, layout) for objective in self.objectives]
         self._sides, self.constraint_rows, stated = bind(self.constraints, layout)
-        self.tolerances = Tolerances(self._sides.limit, stated, self.domain.n)
+        self.tolerances = Tolerances(self._sides.limit, self._sides.equality, stated, self.domain.n)
         self.form.equality, self.form.tolerance = self._sides.equality, self.tolerances.values
         needed = [self._sides.index, *(index for index, _, _ in self._selected)]
         needed.append(raw.only(self._derived.reads if self._derived else ())[1])

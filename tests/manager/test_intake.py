@@ -165,6 +165,12 @@ def test_what_cannot_be_matched_is_refused_after_one_evaluation_at_most(outputs,
     assert len(calls) <= 1
 
 
+def test_a_steep_wall_at_the_start_does_not_loosen_a_constraint():
+    limit = popas.OutputConstraint("g", upper=0)
+    result = solve(lambda x: {"f": (x[0] - 0.3) ** 2, "g": np.expm1(10 * x[0])}, x0=[3.1], constraints=limit)
+    assert result.success and result.x == pytest.approx([0], abs=1e-6)
+
+
 def test_a_stated_sigma_of_one_counts_as_stated():
     design = np.column_stack([np.ones(12), T])
     result = solve(lambda p: design @ p, popas.SumOfSquares(data=DATA, sigma=1))
@@ -188,14 +194,15 @@ def test_an_output_constraints_units_do_not_matter_and_a_resume_judges_alike(uni
     assert solve(simulate, **options).row == result.row and options["bank"].read_bytes() == before
 
 
-def test_neither_a_penalty_value_nor_rounding_sets_the_tolerance():
+@pytest.mark.parametrize("penalty", [1e30, 9.99e19])
+def test_neither_a_penalty_value_nor_rounding_sets_the_tolerance(penalty):
     def simulate(x):
-        return {"f": sphere(x), "g": 1e30 if x[0] > 0.9 else 0.5 - x[0], "zero": (x[0] + x[1]) - x[1] - x[0]}
+        return {"f": sphere(x), "g": penalty if x[0] > 0.9 else max(0.5 - x[0], 0), "zero": (x[0] + x[1]) - x[1] - x[0]}
 
-    limits = [popas.OutputConstraint("g", upper=0), popas.OutputConstraint("zero", lower=0, upper=0)]
+    limits = [popas.OutputConstraint("g", lower=0, upper=0), popas.OutputConstraint("zero", lower=0, upper=0)]
     optimizer = popas.Optimizer(bounds=[(0, 1)] * 2, constraints=limits)
     rng = np.random.default_rng(0)
-    for x in [*rng.uniform(0.91, 1, (8, 2)), *rng.uniform(0, 0.9, (30, 2))]:
+    for x in np.hstack([rng.uniform(0.91, 1, (20, 2)), rng.uniform(0, 0.9, (20, 2))]).reshape(-1, 2):
         optimizer.add(x, simulate(x))
     x = optimizer.history.x[:, 0]
     assert np.array_equal(optimizer.history.feasible, (x >= 0.5) & (x <= 0.9))
