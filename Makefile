@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 RANKED := -m mpi4py -m pytest -q -x -p no:cacheprovider -p no:xdist --only-mpi \
 	tests/workers/test_conformance.py tests/workers/test_communicators.py
 
-.PHONY: demo test test-openmpi lint bench
+.PHONY: demo test test-openmpi lint docs pictures bench figures
 
 demo: $(VENV)/.mpich
 	rm -f camel.h5 camel.h5.journal
@@ -32,8 +32,22 @@ lint: $(VENV)/.dev
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
 
+# The site, in build/site. A warning or a broken link fails it.
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build
+
+pictures: $(VENV)/.dev
+	"$(BIN)/python" docs/scripts/pictures.py
+
 bench: $(VENV)/.bench
 	"$(BIN)/python" -m benchmarks.yardstick
+
+# The tables of README.md and docs/benchmarks.md and the data profiles, from the benchmark runs saved under LABEL.
+figures: PUBLISH := "$(BIN)/python" -m benchmarks.yardstick.publish $(if $(LABEL),--label "$(LABEL)")
+figures: $(VENV)/.bench
+	$(PUBLISH) tables
+	$(PUBLISH) profiles docs/pictures/profiles.json
+	"$(BIN)/python" docs/scripts/pictures.py profiles
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv "$(VENV)"

@@ -32,7 +32,7 @@ from popas.problem.objectives import Composite, Maximize, MaxOf, Partials, SumOf
 from popas.problem.variables import Categorical, Integer, Real
 from popas.workers.jobs import Jobs
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "APOSMM",

@@ -1,4 +1,4 @@
-"""Write the result tables of docs/benchmarks.md, or the data profiles as JSON, from saved runs. Nothing is run."""
+"""Write the result tables of the README and docs/benchmarks.md, or the data profiles as JSON, from saved runs. Nothing is run."""
 
 import argparse
 import json
@@ -12,9 +12,20 @@ from benchmarks.yardstick.saved import PEERS, PROJECT, code_version
 from benchmarks.yardstick.suite import Unavailable, recall, rivals
 from benchmarks.yardstick.suites import all_suites
 
-#: A table stands between these two lines. The first names its suites.
-TABLE = re.compile(r"^(<!-- results: (.*) -->\n)(?s:.*?)^(<!-- end -->)$", re.MULTILINE)
+#: A table stands between these two lines. The first names its kind and its suites.
+TABLE = re.compile(r"^(<!-- (results|headline): (.*) -->\n)(?s:.*?)^(<!-- end -->)$", re.MULTILINE)
+PAGES = [PROJECT / "README.md", PROJECT / "docs" / "benchmarks.md"]
 HEADINGS = ["Suite", "popas: cost (solved)", "Best peer", "Ratio", "Bar", "ms", "Other peers"]
+HEADLINE = ["Problems", "Best peer", "popas's cost ÷ the peer's", "Targets met: popas, peer", "The peer was cheaper on"]
+TITLES = {
+    "held-out-smooth": "Smooth",
+    "held-out-squares": "Least squares",
+    "held-out-constrained": "Constrained",
+    "held-out-noisy": "Noisy",
+    "held-out-large": "20 to 40 variables",
+    "held-out-rugged": "Many minima",
+    "held-out-scarce": "Global, tiny budget",
+}
 PROFILE_POINTS = 40
 
 
@@ -60,6 +71,25 @@ def row(suite, scores):
     ]
 
 
+def title(suite):
+    return TITLES.get(suite.name, suite.name)
+
+
+def headline_row(suite, scores):
+    """popas beside the cheapest peer that was run."""
+    ours, others = scores.get(next(iter(suite.ours))), rivals(suite, scores, quotes=False)
+    if ours is None or not others:
+        return [title(suite), others[0][0] if others else "", "not run", "", ""]
+    name, cost, solved = others[0]
+    lost = sum(np.log(scores[name].charged[key]).sum() < np.log(own).sum() for key, own in ours.charged.items())
+    ratio = f"**{ours.cost / cost:.2f}**" + " (popas loses)" * (ours.cost > cost)
+    return [title(suite), name, ratio, f"{ours.solved:.0%}, {solved:.0%}", f"{lost} of {len(ours.charged)} runs"]
+
+
+def headline(suites, label):
+    return _markdown(HEADLINE, [headline_row(suite, scores_of(suite, label)) for suite in suites])
+
+
 def table(suites, label):
     if suites[0].table:
         score = scores_of(suites[0], label).get(next(iter(suites[0].ours)))
@@ -68,13 +98,21 @@ def table(suites, label):
         headings, *rows = suites[0].table(score)
     else:
         headings, rows = HEADINGS, [row(suite, scores_of(suite, label)) for suite in suites]
+    return _markdown(headings, rows)
+
+
+def _markdown(headings, rows):
     filled = [i for i in range(len(headings)) if any(cells[i] for cells in rows)]
     lines = [headings, ["---"] * len(headings), *rows]
     return "".join(f"| {' | '.join(cells[i] for i in filled)} |\n" for cells in lines)
 
 
 def with_tables(page, suites, label):
-    return TABLE.sub(lambda m: m[1] + table([suites[name] for name in m[2].split()], label) + m[3], page)
+    def written(match):
+        text = (headline if match[2] == "headline" else table)([suites[name] for name in match[3].split()], label)
+        return f"{match[1]}\n{text}\n{match[4]}"  # without the blank lines, the site takes the markers for rows
+
+    return TABLE.sub(written, page)
 
 
 def profile(suite, scores):
@@ -83,6 +121,7 @@ def profile(suite, scores):
     end = max(each[np.isfinite(each)].max(initial=1) for each in times.values())
     costs = [float(f"{cost:.3g}") for cost in np.geomspace(1 / suite.workers, 1.01 * end, PROFILE_POINTS)]
     return {
+        "title": title(suite),
         "unit": f"{'evaluations' if suite.workers == 1 else 'time'} / (n + 1)",
         "cost": costs,
         "solved": {name: [round(float(np.mean(each <= cost)), 3) for cost in costs] for name, each in times.items()},
@@ -95,16 +134,17 @@ def main():
         "--label", default=PROJECT.name, help="under which popas's runs were saved (default: %(default)s)"
     )
     commands = parser.add_subparsers(dest="command", required=True)
-    tables = commands.add_parser("tables", help="rewrite a page's marked tables")
-    tables.add_argument("page", type=Path, nargs="?", default=PROJECT / "docs" / "benchmarks.md")
+    tables = commands.add_parser("tables", help="rewrite the marked tables")
+    tables.add_argument("pages", type=Path, nargs="*", default=PAGES, metavar="page")
     profiles = commands.add_parser("profiles", help="save data profiles")
     profiles.add_argument("file", type=Path)
     profiles.add_argument("suites", nargs="*", metavar="suite", help="default: the held-out ones")
     options, known = parser.parse_args(), all_suites()
     if options.command == "tables":
-        page = with_tables(options.page.read_text(encoding="utf-8"), known, options.label)
-        options.page.write_text(page, encoding="utf-8")
-        print(*(line for line in page.splitlines() if "| not run |" in line or line == "Not run."), sep="\n")
+        for path in options.pages:
+            page = with_tables(path.read_text(encoding="utf-8"), known, options.label)
+            path.write_text(page, encoding="utf-8")
+            print(*(line for line in page.splitlines() if "| not run |" in line or line == "Not run."), sep="\n")
         return
     if unknown := set(options.suites) - set(known):
         parser.error(f"no such suite: {', '.join(unknown)}")

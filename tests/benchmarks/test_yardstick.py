@@ -90,8 +90,12 @@ def test_tables_and_profiles_show_what_was_run_quoted_and_left_out():
     scores = run(known, peers=["near"], label="a")
     page = publish.with_tables("Before\n<!-- results: known -->\nold\n<!-- end -->\nAfter\n", {"known": known}, "a")
     assert "| known | 2.00 (100%) | near 4.00 (100%) | **0.50** |" in page
-    assert page.endswith("| far (quoted) 8.00 (50%); slow not run |\n<!-- end -->\nAfter\n")
+    assert page.endswith("| far (quoted) 8.00 (50%); slow not run |\n\n<!-- end -->\nAfter\n")
     assert "old" not in page
+    front = "<!-- headline: known -->\n<!-- end -->"
+    assert "| known | near | **0.50** | 100%, 100% | 0 of 1 runs |" in publish.with_tables(front, {"known": known}, "a")
+    swapped = publish.headline_row(known, {"popas": scores["near"], "near": scores["popas"]})
+    assert swapped[2:] == ["**2.00** (popas loses)", "100%, 100%", "1 of 1 runs"]
     own = dataclasses.replace(known, table=lambda score: [["Cost"], [f"{score.cost:.1f}"]])
     assert publish.table([own], "a") == "| Cost |\n| --- |\n| 2.0 |\n"
     profile = publish.profile(known, scores)

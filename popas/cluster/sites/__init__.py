@@ -22,7 +22,7 @@ VARIABLE = r"[A-Za-z_][A-Za-z0-9_]*"
 
 @dataclass(frozen=True, kw_only=True)
 class SitePreset:
-    """One kind of node at one centre. docs/clusters.md describes each key. With none given, it says nothing."""
+    """One kind of node at one centre. docs/cluster-reference.md describes each key. With none given, it says nothing."""
 
     name: str = "the site"
     #: The keys of the file that are options of `popas jobscript`.

@@ -1,0 +1,18 @@
+"""A Griffe extension that fits the docstrings to the API page."""
+
+import re
+
+import griffe
+
+
+class ForReaders(griffe.Extension):
+    def on_object(self, *, obj, **kwargs):
+        if obj.docstring:  # only the plural is shown as code
+            obj.docstring.value = re.sub(r"(?m)^Example:$", "Examples:", obj.docstring.value)
+        # The docstrings say in words what each argument takes. Most of the annotations would read "Any".
+        if obj.is_attribute:
+            obj.annotation = None
+        elif obj.is_function:
+            obj.returns = None
+            for parameter in obj.parameters:
+                parameter.annotation = None
