@@ -101,3 +101,4 @@ nav:
       - study-keys.md
       - cluster-reference.md
       - bank.md
+      - bank-format.md

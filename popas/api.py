@@ -79,15 +79,17 @@ def minimize(
             evaluation's `seed`, and its communicator `comm`, if it has required parameters of those names.
         x0: Where a local search starts. Without it, the whole box is searched for its minima.
         bounds: (low, high) pairs or `Bounds`, and x is an array; or a mapping from names to pairs, `Real`,
-            `Integer` or `Categorical`, and x is a dict.
+            `Integer` or `Categorical`, and x is a dict. None or an infinity leaves a side open, and equal bounds fix
+            a variable. Left out, `x0` defines open variables. There may be at most 1,000.
         objective: How outputs become f: an output's name, a function (x, outputs), `SumOfSquares` and its kin,
-            `Maximize`, or a list of these.
+            `Maximize`, or a list of these. Left out: the one number, or the output named "f".
         constraints: SciPy's linear and nonlinear constraints, which no evaluated point violates; `OutputConstraint`.
         partials: The derivatives that the simulation returns; see `Partials`.
         method: A name, or a method's options such as `APOSMM()`.
         noise: The standard deviation of f, or "auto" to measure it.
-        seed: With one worker, the same seed repeats a search exactly.
-        bank: The HDF5 file of all evaluations. An existing one is resumed.
+        seed: With one worker, the same seed repeats a search exactly. Left out: the bank's last seed, or a random one.
+        bank: The HDF5 file of all evaluations. An existing one is resumed. Left out, they stay in memory, except
+            under MPI or `Jobs`, where a file is made.
         on_change: For the bank's rows from a simulation that has changed since: "keep" uses them all the same, and
             "exclude" sets them aside. Left out: they cost budget, the search does not use them, and popas says so.
         max_evals: The exact budget, the bank's earlier rows included. With no `max_time` either, 1000 (n + 1).

@@ -12,6 +12,7 @@ from popas.api import minimize
 from popas.cli import app
 from popas.cli.study import keys
 from popas.cli.study.values import VARIABLES
+from popas.cluster.options import JobOptions
 from popas.command import Command, Resources
 from popas.command.outputs import Source
 from popas.problem.expressions import CONSTANTS, FUNCTIONS
@@ -56,6 +57,7 @@ def study_tables() -> dict[str, dict[str, str]]:
         "command": _described(Command),
         "command.outputs": _described(Source),
         "command.resources": _described(Resources),
+        "jobscript": _described(JobOptions),
         "jobs": _described(Jobs),
     }
 

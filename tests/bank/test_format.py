@@ -1,4 +1,4 @@
-"""The files as docs/bank.md describes them."""
+"""The files as docs/bank-format.md describes them."""
 
 import json
 import os
