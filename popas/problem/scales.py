@@ -5,7 +5,7 @@ import numpy as np
 from popas.problem.arrays import Array
 
 # Variables that start within this factor of each other, or of 1, are taken to share a unit, and get the larger scale.
-KIN = 10.0
+KIN = 3.0
 # A variable that is further off gets this many times its own size.
 OWN = 2.0
 # Bounds this many times wider than that say "open" rather than give a scale. A start value of 0 says nothing of size,
