@@ -34,6 +34,8 @@ SHAPE_SAVED = 20
 # The geometry step
 # The set is poised if, along every direction, the squared offsets of the points within the reach add up to POISED.
 POISED_REACH, POISED = 3.0, 1e-3
+# With many variables the reach is this many times √n: a step along each axis in turn leaves the first that far behind.
+POISED_REACH_ROOT = 1.1
 # A new point keeps this share of its length away from any point tried already.
 APART = 0.3
 # Between two steps, at most this many geometry points for each of n + 1: failures may leave the set unpoised for good.

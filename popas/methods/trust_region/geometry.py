@@ -36,12 +36,13 @@ class Geometry:
 
         Empty if the set is poised, or cannot be bettered. None if the points `coming` will see to it.
         """
-        near = np.vstack([self.sample.s[self.sample.distance <= tuned.POISED_REACH], self._given()])
+        reach = max(tuned.POISED_REACH, tuned.POISED_REACH_ROOT * np.sqrt(self.sample.s.shape[1]))
+        near = np.vstack([self.sample.s[self.sample.distance <= reach], self._given()])
         missing = _missing(near)
         if not len(missing):
             return []
         pending = self.region.offsets(np.array(coming).reshape(-1, near.shape[1]))
-        pending = pending[(pending**2).sum(axis=1) <= tuned.POISED_REACH**2]
+        pending = pending[(pending**2).sum(axis=1) <= reach**2]
         left = _missing(np.vstack([near, pending])) if len(pending) else missing
         tried, points = np.vstack([self.sample.failed, pending, self.sample.s]), []
         for direction in _along_axes(left) if toward is None else left:
