@@ -160,9 +160,9 @@ def test_the_tutorial_on_a_program():
         pytest.skip(obstacle)
     with slurm:
         assert runs(TUTORIALS / "program.md", shell(slurm.env))
-    assert popas.open_bank("study.h5").launches[0]["workers"] == 4
+    history = popas.open_bank("study.h5")
+    assert history.launches[0]["workers"] == 4 and Path(history.folder[history.best], "filter.cir").exists()
     assert list(Path().glob("slurm-*.out")) and "Low-pass filter" in Path("study.html").read_text()
-    assert Path("evaluations/best/filter.cir").exists()
 
 
 def test_the_tutorial_on_a_fit():

@@ -112,7 +112,8 @@ def _answer(best: dict[str, Any], errors: dict[str, float], *, explained: bool) 
     """If `explained`, with the method's own word on why it ended."""
     from rich.text import Text
 
-    where = f"row {best['row']}" + f", in {_line(brief(best['folder']))}" * bool(best["folder"])
+    kept = bool(best["folder"]) and Path(best["folder"]).is_dir()
+    where = f"row {best['row']}" + f", in {_line(brief(best['folder']))}" * kept
     title = "Best f" if best["feasible"] else "No point is feasible. The nearest has f"
     parts = [Text.assemble("\n", (f"{title} = {_measured(best['f'], best['uncertainty'])}", "bold"), f" ({where})")]
     lines = {name: f"  {_line(name)} = {_measured(value, errors.get(name))}" for name, value in best["x"].items()}

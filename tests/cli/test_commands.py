@@ -36,6 +36,12 @@ def test_the_first_program_is_the_same_model_and_its_commented_lines_work(popas_
     assert outputs[0] == outputs[1] and outputs[0][0] == "output heat = 1.75"
 
 
+@pytest.mark.parametrize("keep", ["all", "none"])
+def test_the_summary_names_the_best_folder_only_if_it_was_kept(study, popas_cli, keep):
+    study('method = "sample"\nmax_evals = 1', f'[command]\nargv = ["echo", "1"]\nkeep = "{keep}"', simulate=None)
+    assert ("(row 0, in evaluations/0-000000)" if keep == "all" else "(row 0)") in popas_cli("run")
+
+
 def test_a_dry_run_checks_the_bank_and_leaves_it_alone(study, popas_cli):
     study(SAMPLE)
     popas_cli("run")
