@@ -14,7 +14,7 @@ POINTS = 6
 # These suffice when they confirm the last level, absolute or relative to f, within CONFIRMS.
 QUICK_POINTS = 4
 CONFIRMS = 2.0
-# Failed and wild points are replaced by at most this many further along the line.
+# Failures and outliers are replaced by at most this many further along the line.
 SPARE_POINTS = 4
 LINES = 3
 # The first spacing as a share of the run's radius: f must change little, since its noise may grow with it.
@@ -22,7 +22,7 @@ SHARE = 0.02
 # The longest line, in z.
 LONGEST = 0.5
 # A value this many typical deviations out is a glitch. Taken for noise, it would end the run that asked.
-WILD = 50.0
+OUTLIER = 50.0
 # A line on which |f| is this many times that at its start has measured the noise of another place.
 ELSEWHERE = 3.0
 
@@ -176,11 +176,11 @@ class Measurement:
             self._finish()
 
     def _usable(self) -> tuple[Array, Array]:
-        """The positions whose evaluations worked and are not wild, with f, y and c at each."""
+        """The positions whose evaluations worked and are no outliers, with f, y and c at each."""
         points = self.context.points
         positions, rows = np.array(sorted(self._rows.items())).T
         keep = np.isfinite(points.f[rows])
-        keep[keep] = ~wild(points.f[rows[keep], None], WILD)
+        keep[keep] = ~wild(points.f[rows[keep], None], OUTLIER)
         rows = rows[keep]
         return positions[keep], np.column_stack([points.f[rows], points.y[rows], points.c[rows]])
 

@@ -28,7 +28,7 @@ class Frame:
         """`spread` is each objective's typical variation over the bank."""
         best = front.min(axis=0)
         middle = np.quantile(front - best, 0.5, axis=0, method="lower")
-        extent = np.minimum(np.ptp(front, axis=0), tuning.WILD * np.maximum(middle, spread))
+        extent = np.minimum(np.ptp(front, axis=0), tuning.OUTLIER * np.maximum(middle, spread))
         scale = np.where(extent > 1e-9 * spread, extent, spread)
         return cls(best, (np.eye(len(best)) + tuning.TRADE_OFF) / scale[:, None])
 

@@ -90,7 +90,7 @@ class FrontSearch(Search):
         self._mutations = Mutations(context, gaps)
         self._first = [context.start_request()] if context.has_x0 else []
         self._runs: dict[int, RayRun] = {}
-        #: The scout's requests that are under source, with the objectives that it predicts.
+        #: The variations that are under way, with the objectives predicted for them.
         self._varied: dict[Request, Array] = {}
         self._number = int(context.points.run.max(initial=-1)) + 1
         self._repeats = self._rows = self._revised = 0

@@ -1,4 +1,4 @@
-"""How evaluations are shared among the sources of finding points."""
+"""How evaluations are shared among the sources of new points."""
 
 from popas.methods.multiobjective import tuning
 

@@ -13,6 +13,7 @@ RESTART_GAP = 0.1
 
 # The shares of the evaluations
 
+# Of the variations, "scout" is the best predicted one and "leap" an optimistic one; the bank stores these names.
 # The share that each source always gets. The rest follows their recent gains.
 FLOORS = {"gap": 0.1, "edge": 0.05, "scout": 0.1, "leap": 0.1, "mutation": 0.02, "restart": 0.04, "sample": 0.02}
 # Each result keeps this much of its source's record.
@@ -36,7 +37,7 @@ OUTSIDE = 0.25
 # The share of its gap that stays open behind a run: it is tried again when the other gaps have shrunk to that.
 OPEN_IF_SURE, OPEN_IF_UNSURE = 0.1, 0.4
 # An objective's scale is at most this many times its typical variation, whatever the front's worst value is.
-WILD = 100.0
+OUTLIER = 100.0
 # A front below this share of an objective's variation may be a mere end of the true one, in misleading scales.
 NARROW = 0.01
 # Older corners are forgotten, which keeps the saved state small.

@@ -20,7 +20,7 @@ class Variations:
         self._box = context.domain.closed(context.start)
 
     def pick(self, taken: list[Array], expected: list[Array], *, leap: bool) -> tuple[Array, Array]:
-        """A point, and the objectives predicted there. Points `taken` and objectives `expected` are under source.
+        """A point, and the objectives predicted there. Points `taken` and objectives `expected` are under way.
 
         It is the one predicted furthest ahead of the front; for a `leap`, one that might be, away from known points.
         """

@@ -35,16 +35,20 @@ class APOSMM(MultistartMethod):
     Distances are shares of the box: each variable's range has length 1, in its logarithm if it is log-scaled.
 
     Args:
-        local: The local solver, by name or as settings. By default it follows the problem's structure.
-        design: How the box is sampled: "sobol", "latin" or "uniform".
-        max_minima: Stop after this many distinct minima. They are the first found, which need not be the best.
+        local: The local solver: settings, or one of "trust-region", "pounders", "orbit", "augmented-lagrangian",
+            "pattern", "nelder-mead" and "mixed". By default it follows the problem's structure. Its `radius`, if given,
+            is every run's first step. What it refuses, APOSMM refuses.
+        design: How the box is sampled: "sobol", "latin" (in blocks of 256) or "uniform".
+        max_minima: Stop after this many distinct minima, and the end of any run that has gone below them.
+            They are the first found, which need not be the best.
         starts: Your own points. Each is evaluated first and starts a run, as `x0` does.
         initial_samples: Samples from `design` before anything else. By default the search begins at `x0` or the
             middle of the box, and runs start after three points a variable.
         radius_factor: Multiplies the critical radius. Below 1, more runs start and close minima are told apart sooner.
         bound_distance: No run starts this near a bound of a continuous variable. Runs may still end there.
         minimum_distance: No run starts this near a known minimum.
-        max_active_runs: The most runs that may be unfinished at once. Spare workers sample.
+        max_active_runs: The most runs that may be unfinished at once. Spare workers sample, so with far more
+            workers than runs each minimum costs more evaluations.
 
     Example:
         >>> import popas
