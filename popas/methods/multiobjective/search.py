@@ -109,7 +109,7 @@ class FrontSearch(Search):
         while len(requests) < count and (more := self._something_new(count - len(requests))):
             requests += more
         if self._trend:
-            self._trending.rate = self._trend.share
+            self._trending.rate = self._trend.share * self._shares.slack
             self._trending.earn(len(requests))
         return requests
 

@@ -6,6 +6,8 @@ from popas.methods.multiobjective import tuning
 class SourceShares:
     def __init__(self) -> None:
         self._owed = dict.fromkeys(tuning.FLOORS, 0.0)
+        #: From 0 to 1: how little the sources have lately gained, beside what exploring may hope for.
+        self.slack = 0.0
         self._gains = dict.fromkeys(("gap", "edge", "scout", "leap", "mutation"), tuning.MAX_ADVANCE**2)
 
     def due(self, *, lone_points: bool) -> str:
@@ -18,10 +20,12 @@ class SourceShares:
 
     def spend(self, source: str, count: int, rows: int, ruggedness: float) -> None:
         hope = (tuning.HOPE / max(rows, tuning.EARLY)) ** 2
-        gains = self._gains | {"leap": self._gains["leap"] + hope, "restart": tuning.RESTART_WORTH * hope}
-        floors = tuning.FLOORS | {"mutation": tuning.FLOORS["mutation"] + tuning.MUTATION_SHARE * ruggedness}
-        free = (1 - sum(floors.values())) / sum(gains.values())
-        for each, floor in floors.items():
+        gains = self._gains | {"restart": tuning.RESTART_WORTH * hope}
+        gains["leap"] += hope
+        self.slack = hope / (hope + sum(self._gains.values()))
+        gains["mutation"] += tuning.MUTATION_WORTH * ruggedness * hope
+        free = (1 - sum(tuning.FLOORS.values())) / sum(gains.values())
+        for each, floor in tuning.FLOORS.items():
             self._owed[each] += count * (floor + free * gains.get(each, 0.0))
         self._owed[source] -= count
 

@@ -15,7 +15,7 @@ RESTART_GAP = 0.1
 
 # Of the variations, "scout" is the best predicted one and "leap" an optimistic one; the bank stores these names.
 # The share that each source always gets. The rest follows their recent gains.
-FLOORS = {"gap": 0.1, "edge": 0.05, "scout": 0.1, "leap": 0.1, "mutation": 0.02, "restart": 0.04, "sample": 0.02}
+FLOORS = {"gap": 0.1, "edge": 0.05, "scout": 0.1, "leap": 0.1, "mutation": 0.05, "restart": 0.04, "sample": 0.02}
 # Each result keeps this much of its source's record.
 MEMORY = 0.9
 # An advance counts up to this share of the front's extent, so that one lucky point does not rule for long.
@@ -85,10 +85,13 @@ NUGGET = 1e-10
 
 # The trend search begins after this many results for each of n + 1, by when a smooth problem has its rough front.
 TREND_AFTER = 6
-# It gets at most this share of the evaluations, and less if its model's error is under ROUGH of the variation.
+# It gets at most this share of the evaluations: less while the other sources gain, and if its model's error
+# is under ROUGH of the variation.
 TREND_SHARE, ROUGH = 0.6, 0.15
-# Mutations get up to this share of the rest, by the same measure. Each use of a parent leaves it USED of its credit.
-MUTATION_SHARE, USED = 0.55, 0.7
+# By the same measure, a mutation is credited with up to this many times a leap's hope.
+MUTATION_WORTH = 4.0
+# Each use of a parent leaves it this much of its credit.
+USED = 0.7
 # A variable's chance follows its share of successes, which moves this far with each result, plus the least.
 SUCCESS_RATE, LEAST_CHANCE = 0.3, 0.1
 
