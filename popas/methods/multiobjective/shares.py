@@ -11,10 +11,10 @@ class SourceShares:
         self._gains = dict.fromkeys(("gap", "edge", "scout", "leap", "mutation"), tuning.MAX_ADVANCE**2)
 
     def due(self, *, lone_points: bool) -> str:
-        """The source furthest behind its share. Without `lone_points`, runs into gaps take the variations' shares."""
+        """The source furthest behind its share. Without `lone_points`, runs past edges take the variations' shares."""
         if not lone_points:
             for source in ("scout", "leap", "mutation"):
-                self._owed["gap"] += self._owed[source]
+                self._owed["edge"] += self._owed[source]
                 self._owed[source] = 0.0
         return max(self._owed, key=self._owed.__getitem__)
 
@@ -22,7 +22,7 @@ class SourceShares:
         hope = (tuning.HOPE / max(rows, tuning.EARLY)) ** 2
         gains = self._gains | {"restart": tuning.RESTART_WORTH * hope}
         gains["leap"] += hope
-        self.slack = hope / (hope + sum(self._gains.values()))
+        self.slack = (hope / (hope + sum(self._gains.values()))) ** 0.5  # gains are squares of advances
         gains["mutation"] += tuning.MUTATION_WORTH * ruggedness * hope
         free = (1 - sum(tuning.FLOORS.values())) / sum(gains.values())
         for each, floor in tuning.FLOORS.items():

@@ -135,12 +135,13 @@ def test_under_noise_the_front_holds_estimates_and_not_the_luckiest_draws(noise,
     assert sorted(point.row for point in result.pareto) == sorted(result.history.pareto)
 
 
-def test_the_local_fronts_of_a_rugged_problem_are_passed():
+def test_only_a_rugged_problem_gets_many_trend_points():
     def rugged(x):
         u = 12 * (x[1:] - [0.23, 0.71])
         return np.array([x[0], 1 - x[0]]) + np.sum(u * u + 3 - 3 * np.cos(2 * np.pi * u))
 
-    assert front(search(rugged, 250)).sum(axis=1).min() < 1.5  # the next front lies at 3
+    rough, smooth = (np.sum(search(each, 250).history.origin == "trend") for each in (rugged, bowls))
+    assert smooth <= 6 and rough >= 10
 
 
 @pytest.mark.parametrize("objectives", [2, 3, 4])
