@@ -235,7 +235,9 @@ class VerifiedRun(Run):
         points, level, near = self.context.points, self.level(found), self._rows_near(found.row)
         rounded = bool(level) and len(np.unique(points.f[near])) < len(near)
         if not self.context.noise.declared and (rounded or not level or not self._undeclared.measured):
-            found = Found(int(min([found.row, *probes, *near[: len(near) * rounded]], key=points.rank)))
+            f = points.f[found.row]
+            alike = near[np.abs(points.f[near] - f) <= 10 * level + tuned.FLOOR[1] * abs(f)]
+            found = Found(int(min([found.row, *probes, *alike], key=points.rank)))
         return dataclasses.replace(found, resolution=level)
 
     def report(self) -> dict[str, Any]:

@@ -68,11 +68,11 @@ LOWEST, FARTHEST = -1e150, 1e13
 
 # Spare workers
 # They try a longer and a shorter step, then points this share of its length around its end.
-LONGER, SHORTER, SPREAD = 2.0, 0.5, 0.3
+LONGER, SHORTER, SPREAD = 2.0, 0.5, 0.4
 # The run stops waiting for a step once one of their points gains this share of what it predicted.
-OVERTAKE = 0.25
+OVERTAKE = 0.05
 # Or once this many other results for each variable have come in.
-STRAGGLER = 2
+STRAGGLER = 0.5
 
 # Hidden constraints
 # The separating plane is fitted to the points within this reach, and stands here between the good (-1) and the failed (1).

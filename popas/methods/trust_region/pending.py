@@ -12,7 +12,7 @@ class Pending:
         self.awaited: Request | None = None
         #: Whether any result will do instead, since the points under way complete the interpolation set.
         self.awaiting_any = False
-        self._others_left, self._patience = 0, tuned.STRAGGLER * n
+        self._others_left, self._patience = 0.0, tuned.STRAGGLER * n
         self._mirrored: set[Request] = set()
 
     @property
