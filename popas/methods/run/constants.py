@@ -48,3 +48,5 @@ WRONG_SCALE = 100.0
 RESTART_RADIUS, RESTARTS = 1e-3, 30
 # At an edge it starts again for as long as that gains this share of its whole decrease.
 EDGE_GAIN = 1e-5
+# Under noise in a valley, for as long as that gains this many noise levels.
+VALLEY_GAIN = 1.0

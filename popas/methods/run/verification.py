@@ -78,6 +78,8 @@ class Verification:
         self.rows: list[int] = []
         #: Set if the point is no minimum, and nowhere better was found.
         self.end: End | None = None
+        #: Whether f is far flatter along some direction than along others.
+        self.in_valley = False
         self.complete = False  # whether the probes alone determine a model
         self._stencil: list[Array] = []
         self._answers: dict[float, int] = {}
@@ -268,6 +270,8 @@ class Verification:
             return
         active = ActiveSet.of(self.context, model)
         values, directions = active.curvatures(self.limits.floor)
+        bends = np.abs(active.hessian.diagonal()) / (model.axes**2).sum(axis=0)
+        self.in_valley = bool((values < 10 * tuned.WEAK).any() or bends.min() < tuned.WEAK * bends.max())
         constrained = active.outputs.any() or active.known.any() or self.context.form.equality.any()
         self._active = active if constrained else None
         weak = (

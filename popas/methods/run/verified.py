@@ -185,6 +185,9 @@ class VerifiedRun(Run):
             else:
                 self._undeclared.measured.append((float(self.context.points.f[row]), size / 2, []))
                 self._restart(row, self._first_radius)
+        elif verification.in_valley and self._gain() > tuned.VALLEY_GAIN * verification.claim.level > 0:
+            # Noise hides the slope of a curved valley from straight probes. A fresh, wide start shows it, or gains nothing.
+            self._restart(row, self._first_radius)
         elif self._rescalable and verification.uneven and self._gain() > verification.limits.small:
             self._restart(row, tuned.RESTART_RADIUS, verification.scale_factors())
         else:
