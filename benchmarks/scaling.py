@@ -23,7 +23,7 @@ import popas
 from benchmarks.yardstick.referee import SPREAD
 from benchmarks.yardstick.suites.multistart import gkls_cases
 
-PLOT = Path(__file__).parents[1] / "docs" / "global-scaling.png"
+PLOT = Path(__file__).parents[1] / "docs" / "pictures" / "global-scaling.png"
 WORKERS = (1, 4, 16, 64, 256, 1024)
 #: Mean seconds a simulation takes.
 DURATION = 1.0

@@ -16,7 +16,6 @@ from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
-from PIL import Image
 
 import popas
 from popas.methods.trust_region.loop import TrustRegionRun
@@ -64,7 +63,7 @@ def aposmm():
         ax.plot(*x[run < 0].T, "o", color="#444b52", markersize=2.5, label="samples")
         ax.plot(*x[run >= 0].T, "o", color=RED, markersize=2.5, label="points of local runs")
         for number in np.unique(run[run >= 0]):
-            own = run == number
+            own = (run == number) & (history.origin[:count] != "ridge")
             ax.plot(*x[own][f[own] == np.minimum.accumulate(f[own])].T, color=RED, linewidth=1.2)
         reached = [row for row in history.minima if np.abs(x - history.x[row]).max(axis=1).min() < 1e-4]
         star = {"markersize": 13, "markerfacecolor": "gold", "markeredgecolor": "black", "markeredgewidth": 0.7}
@@ -176,10 +175,8 @@ def main():
         parser.error(f"no such picture: {', '.join(unknown)}")
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.titlesize": 10, "legend.frameon": False})
     for name in names:
-        path = FOLDER / f"{name}.png"
         if figure := PICTURES[name]():
-            figure.savefig(path, dpi=140)
-        Image.open(path).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+            figure.savefig(FOLDER / f"{name}.png", dpi=140)
 
 
 if __name__ == "__main__":
