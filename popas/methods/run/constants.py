@@ -40,6 +40,8 @@ PAIRS_SQUARES, PAIRS, PAIRS_UNMOVED = 4, 12, 30
 WEAK, WEAK_DIRECTIONS = 0.05, 6
 # A lone run that ends on a bound also tries the opposite one, if that is no further off than this.
 NARROW_RANGE = 2.0
+# A rise of this many times the change on the other side, and more than the run's whole decrease, is a cliff.
+CLIFF = 1e4
 # A kink is a minimum when a convex combination of the gradients around it is this small a share of the longest.
 STATIONARY = 1e-6
 # Scales that prove wrong by this factor are revised.

@@ -325,6 +325,12 @@ class Verification:
         ]
         return sum(map(any, closed)) > 1 and not self.limits.noisy
 
+    def cliffs(self, least: float) -> list[float]:
+        """The heights, above `least`, of the rises that dwarf the change on the other side of their axis."""
+        first = [[p.change for sign in (1, -1) for p in line.side(sign)[:1]] for line in self.axes.values()]
+        pairs = [sorted(np.abs(each)) for each in first if len(each) == 2 and not self.infeasible]
+        return [float(high) for low, high in pairs if max(least, tuned.CLIFF * low) < high < math.inf and least and low]
+
     @property
     def jumps(self) -> int:
         """Along how many axes f jumps."""

@@ -167,6 +167,10 @@ class VerifiedRun(Run):
         self._verification, row, z = None, verification.row, self._view.context.points.z
         jumps = sorted(line.jump for line in verification.axes.values() if line.jump)
         whole = abs(self.context.points.f[self._first_center] - self.context.points.f[row])
+        if len(cliffs := verification.cliffs(whole)) > 1 and self.context.ceiling == np.inf:
+            self._set_ceiling(float(self.context.points.f[row]) + min(cliffs) / 2)
+            self._restart(row, self._first_radius / 2)
+            return
         fall, doubt = verification.fall, tuned.FLOOR[1] * abs(verification.value)
         if fall and verification.lagrangian and not self._gain() > doubt:  # going on from such a fall has led nowhere
             verification.end, fall = End.STALLED if -fall.change > doubt else None, None
@@ -180,7 +184,6 @@ class VerifiedRun(Run):
             # Small jumps are noise, such as the last printed digit of an output. Large ones are a cliff.
             size = jumps[(len(jumps) - 1) // 2]
             if size > whole > 0:
-                self._set_ceiling(float(self.context.points.f[row]) + size / 2)
                 self._at_edge(row)
             else:
                 self._undeclared.measured.append((float(self.context.points.f[row]), size / 2, []))
@@ -192,7 +195,8 @@ class VerifiedRun(Run):
             self._restart(row, tuned.RESTART_RADIUS, verification.scale_factors())
         else:
             self._evidence = verification.lengths.tolist(), list(map(int, verification.rows)), verification.complete
-            minimum = End.NOISE if verification.limits.noisy else End.CONVERGED
+            declared = self.context.noise.declared and self.solver.end is End.NOISE
+            minimum = End.NOISE if declared or verification.limits.noisy else End.CONVERGED
             self.end = End.INFEASIBLE if verification.infeasible else verification.end or minimum
 
     def _restart(self, row: int, radius: float, factor: Array | None = None) -> None:
@@ -230,15 +234,16 @@ class VerifiedRun(Run):
 
     def found(self) -> Found:
         if self._answer is None and self.end and self._evidence:
-            self._answer = self._final(self.solver.found(), self._evidence[1])
+            self._answer = self._final(self.solver.found(), *self._evidence[:2])
         return dataclasses.replace(self._answer) if self._answer else self.solver.found()
 
-    def _final(self, found: Found, probes: list[int]) -> Found:
+    def _final(self, found: Found, lengths: list[float], probes: list[int]) -> Found:
         """Under random noise the solver's estimate stands. Exact or rounded values are what they say, and the best wins."""
         points, level, near = self.context.points, self.level(found), self._rows_near(found.row)
         rounded = bool(level) and len(np.unique(points.f[near])) < len(near)
         if not self.context.noise.declared and (rounded or not level or not self._undeclared.measured):
-            f = points.f[found.row]
+            f, z = points.f[found.row], self._view.context.points.z
+            near = near[(np.abs(z[near] - z[found.row]) <= 10 * np.array(lengths)).all(axis=1)]  # not a twin minimum
             alike = near[np.abs(points.f[near] - f) <= 10 * level + tuned.FLOOR[1] * abs(f)]
             found = Found(int(min([found.row, *probes, *alike], key=points.rank)))
         return dataclasses.replace(found, resolution=level)

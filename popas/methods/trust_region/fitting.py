@@ -28,7 +28,8 @@ def components(context: Context, sample: InterpolationSet) -> tuple[Array, Array
     """The objective's components y at the nearby rows, and their known derivatives at the nearest of them."""
     points, known = context.points, len(context.form.partials)
     y = points.y[sample.rows]
-    dy = points.dy[sample.rows[: max(2, 2 * len(y) // known)]].transpose(0, 2, 1) if known else None
+    slopes = min(2 * len(y), max(tuned.SET_LIMIT, 2 * known)) if context.noise.declared else 2 * len(y)
+    dy = points.dy[sample.rows[: max(2, slopes // known)]].transpose(0, 2, 1) if known else None
     if context.form.kind != "squares" or y.shape[1] <= max(tuned.MANY_RESIDUALS, len(y) * (1 + known)):
         return y, dy
     # Every model is a combination of these vectors, so a sum of squares needs only their inner products.

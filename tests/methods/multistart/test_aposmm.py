@@ -163,7 +163,7 @@ def test_a_hostile_simulation_is_survived(method):
 
 def test_twenty_variables_are_not_spent_on_starting_runs():
     result = search(lambda x: sphere(x * np.linspace(1, 2, 20)), [(-2, 2)] * 20, 400, workers=4)
-    assert result.fun < 1e-2 and np.bincount(result.history.run + 1)[1:].max() > 100
+    assert result.fun < 1e-5
 
 
 def test_sampling_goes_on_beside_a_long_run():

@@ -203,7 +203,7 @@ def test_a_finite_sum_is_sampled_without_replacement():
     options = {"objective": popas.SumOfSquares("r"), "partials": "dr", "seed": 0, "max_evals": 600}
     result = popas.minimize(simulate, [2.0, 2.0], method=method, **options)
     assert np.ptp(np.bincount(result.history.seed[result.history.origin == "step"])) <= 2
-    assert result.x == pytest.approx(data.mean(axis=0), abs=0.03)
+    assert result.x == pytest.approx(data.mean(axis=0), abs=3 * data.std() / np.sqrt(600))
     assert (result.fun, result.uncertainty) == pytest.approx((((result.x - data) ** 2).sum(axis=1).mean(), 0))
 
 
