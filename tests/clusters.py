@@ -163,6 +163,7 @@ class Slurm(Daemons):
         jobs = [line.split()[:3] for line in self.run("squeue", "-h", "-o", "%A %T %r").splitlines()]
         for job, state, reason in jobs:
             if (state, reason) == ("PENDING", "BeginTime"):
+                time.sleep(1.5)  # a node refuses a job whose credential it revoked within the same second
                 self.run("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
         return {job: state for job, state, _ in jobs}
 

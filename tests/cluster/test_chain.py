@@ -195,7 +195,6 @@ def test_a_job_requeues_itself_where_it_may_submit_none(slurm, tmp_path):
     Path("sbatch").chmod(0o755)
     line = 'echo "$SLURM_JOB_ID" >> runs; mkdir first 2>/dev/null || exit 0; exit 75'
     job = slurm.submit(write(line, setup=["PATH=$PWD:$PATH"]), tmp_path)
-    job.until(lambda: Path("runs").exists() and len(Path("runs").read_text().split()) == 2)
     assert runs(job) == [job.id] * 2
 
 
