@@ -18,7 +18,9 @@ TOLERANCES = 10.0
 # Except for a variable that ends within this of 0, and is then known to no digit: down to the least length.
 NEAR_ZERO, LEAST_LENGTH = 1e-6, 1e-14
 # Changes under this share of |f| do not count. It grows tenfold with each restart, up to the second.
-FLOOR = 1e-10, 1e-6
+FLOOR = 1e-10, 1e-8
+# Two ends, or two rows at one end, whose values differ by under this share of |f| are as good as each other.
+SAME_VALUE = 1e-6
 # Nor do changes under this many noise levels.
 NOISE_LEVELS = 4.0
 # Under noise, a rise of this many times |f| is a glitch, and counts as a failure.
@@ -46,6 +48,8 @@ CLIFF = 1e4
 STATIONARY = 1e-6
 # Scales that prove wrong by this factor are revised.
 WRONG_SCALE = 100.0
+# But none so far that a variable is more than this many of them from 0: its rounding would limit all the others.
+LARGEST_Z = 1e9
 # A run starts again with no smaller radius than this; and no more often than this.
 RESTART_RADIUS, RESTARTS = 1e-3, 30
 # At an edge it starts again for as long as that gains this share of its whole decrease.

@@ -83,7 +83,7 @@ class Verification:
         self.complete = False  # whether the probes alone determine a model
         self._stencil: list[Array] = []
         self._answers: dict[float, int] = {}
-        self._sent = 0
+        self._sent, self._paired = 0, False
         self._active: ActiveSet | None = None
         self._sampling: GradientSampling | None = None
         # Not the launch's generator: a verification that was cut short finds its points in the bank.
@@ -215,7 +215,7 @@ class Verification:
         if self.stage is Stage.KINK:
             return
         most = tuned.PAIRS_SQUARES if kind == "squares" and not flat else tuned.PAIRS
-        paired = len(free) <= (most if self.claim.moved else tuned.PAIRS_UNMOVED)
+        paired = self._paired = len(free) <= (most if self.claim.moved else tuned.PAIRS_UNMOVED)
         moves = [
             line.direction * length * self._open_side(line)
             for line, length in zip(free.values(), self.lengths[list(free)], strict=True)
@@ -269,6 +269,8 @@ class Verification:
         if model is None:
             return
         active = ActiveSet.of(self.context, model)
+        if model.squares and not self._paired:  # the residuals' own curvature is known along the axes only
+            active = replace(active, hessian=2 * model.jacobian.T @ model.jacobian)
         values, directions = active.curvatures(self.limits.floor)
         bends = np.abs(active.hessian.diagonal()) / (model.axes**2).sum(axis=0)
         self.in_valley = bool((values < 10 * tuned.WEAK).any() or bends.min() < tuned.WEAK * bends.max())
@@ -358,6 +360,7 @@ class Verification:
             if line.fall and not discrete[axis]:
                 longest = abs(line.fall.t) / tuned.RESTART_RADIUS if axis in steep else np.inf
                 factor[axis] = np.clip(factor[axis], abs(line.fall.t), longest)
+        factor = np.maximum(factor, np.minimum(np.abs(self.z) / tuned.LARGEST_Z, 1.0))
         factor = np.minimum(factor, np.maximum(self.context.domain.upper - self.context.domain.lower, 1.0))
         return np.where(np.abs(np.log(factor)) > math.log(tuned.WRONG_SCALE), factor, 1.0)
 

@@ -171,7 +171,7 @@ class VerifiedRun(Run):
             self._set_ceiling(float(self.context.points.f[row]) + min(cliffs) / 2)
             self._restart(row, self._first_radius / 2)
             return
-        fall, doubt = verification.fall, tuned.FLOOR[1] * abs(verification.value)
+        fall, doubt = verification.fall, tuned.SAME_VALUE * abs(verification.value)
         if fall and verification.lagrangian and not self._gain() > doubt:  # going on from such a fall has led nowhere
             verification.end, fall = End.STALLED if -fall.change > doubt else None, None
         if fall:
@@ -244,7 +244,7 @@ class VerifiedRun(Run):
         if not self.context.noise.declared and (rounded or not level or not self._undeclared.measured):
             f, z = points.f[found.row], self._view.context.points.z
             near = near[(np.abs(z[near] - z[found.row]) <= 10 * np.array(lengths)).all(axis=1)]  # not a twin minimum
-            alike = near[np.abs(points.f[near] - f) <= 10 * level + tuned.FLOOR[1] * abs(f)]
+            alike = near[np.abs(points.f[near] - f) <= 10 * level + tuned.SAME_VALUE * abs(f)]
             found = Found(int(min([found.row, *probes, *alike], key=points.rank)))
         return dataclasses.replace(found, resolution=level)
 
