@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import norm
 
 from popas.methods.protocol import Context
 from popas.methods.run import constants as tuned
@@ -139,7 +140,7 @@ class Calibration:
 
     def _sizes(self, row: int) -> Array:
         points = self.context.points
-        size = abs(points.f[row]) if self.context.form.outer else np.linalg.norm(points.y[row])
+        size = abs(points.f[row]) if self.context.form.outer else norm(points.y[row], check_finite=False)
         return np.r_[size, np.abs(points.c[row])]
 
     def _response(self, base: int, row: int) -> float:

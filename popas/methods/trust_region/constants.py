@@ -51,8 +51,6 @@ BOUNDARY = 0.9
 GROW, KEEP, SHORT = 2.0, 0.5, 10.0
 # After a poor step on a poised set, the radius shrinks to the step's length, within these shares.
 SHRINK_LOW, SHRINK_HIGH = 0.25, 0.6
-# After a streak of such steps, each shrinks it faster than the last, down to a limit.
-SHRINK_STREAK, SHRINK_FASTER, SHRINK_LIMIT = 2, 0.6, 0.05
 # It shrinks by less after a failed evaluation, since the next step will steer round it.
 SHRINK_AFTER_FAILURE = 0.8
 
@@ -77,6 +75,8 @@ STRAGGLER = 0.5
 # Hidden constraints
 # The separating plane is fitted to the points within this reach, and stands here between the good (-1) and the failed (1).
 PLANE_REACH, PLANE_POSITION = 10.0, -0.3
+# Along an edge, a run only crawls once its region is this small in z, and ends.
+EDGE_RADIUS = 1e-5
 # A run that ends with a failure within this reach tries this many points past it.
 EDGE_REACH, EDGE_POINTS = 100.0, 3
 

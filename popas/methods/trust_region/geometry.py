@@ -25,11 +25,19 @@ class Geometry:
     region: Region
     sample: InterpolationSet
     halfspaces: Halfspaces
+    #: Whether one of those is the plane that keeps steps from failures.
+    hidden: bool
 
     @classmethod
     def of(cls, context: Context, region: Region, sample: InterpolationSet) -> "Geometry":
         halfspaces, hidden = region.halfspaces(context.domain), separating_plane(sample) if len(sample.failed) else None
-        return cls(context, region, sample, halfspaces.joined(hidden) if hidden else halfspaces)
+        return cls(
+            context,
+            region,
+            sample,
+            halfspaces.joined(hidden) if hidden else halfspaces,
+            bool(hidden and len(hidden.rows)),
+        )
 
     def improve(self, count: int, coming: list[Array], toward: Array | None) -> list[Array] | None:
         """Up to `count` points that cover what is missing, on the side of `toward`, else along the axes.

@@ -57,8 +57,8 @@ class TrustRegionRun(Run):
         self.phase = Phase.INITIAL_SET
         self.trial: TrialStep | None = None
         self._first_radius, self._first_center = radius, center
-        #: What the geometry step multiplies the radius by if the set is poised, and how often in a row it has.
-        self._shrink, self._shrinks = 1.0, 0
+        #: What the geometry step multiplies the radius by if the set is poised.
+        self._shrink = 1.0
         #: The latest geometry points, and how many there were since the last model.
         self._geometry_rows: deque[int] = deque(maxlen=n)
         self._geometry_count = 0
@@ -115,6 +115,9 @@ class TrustRegionRun(Run):
         region, negligible = trial.region, self._negligible(trial)
         if self.merit.revise(self.center, trial.length * self.radius, negligible or trial.noise_limited):
             return []
+        if geometry.hidden and not trial.level and self.radius * self.shape.longest < tuned.EDGE_RADIUS:
+            self._terminate(End.CONVERGED)
+            return []
         if self.noise.digits_used_up and self.noise.best_feasible is not None:
             self.center, self.noise.estimate, self.end = self.noise.best_feasible, None, End.NOISE
             return []
@@ -148,13 +151,12 @@ class TrustRegionRun(Run):
         self.merit.learn(trial.model, trial.region, s, row)
         within_noise = error < (tuned.NOISE_ERROR_LIMIT if trial.below_noise else tuned.NOISE_ERROR) * trial.level
         if ratio >= tuned.ETA_POOR or within_noise:
-            self._shrinks = 0
             if not (within_noise and trial.noise_limited):
                 least = 1.01 * self._resolution / (self.radius * self.shape.longest) if self._model_agrees else 0.0
                 self._resize(max(radius_factor.after_success(ratio, length), least))
         else:
             self.phase = Phase.GEOMETRY
-            self._shrink = radius_factor.after_poor_step(length, error, trial.level, self._shrinks)
+            self._shrink = radius_factor.after_poor_step(length, error, trial.level)
             self.noise.note_poor_step(
                 self.center, self.radius, length * trial.radius, error - trial.step.predicted, error
             )
@@ -189,7 +191,6 @@ class TrustRegionRun(Run):
         if not requests:
             self.phase = Phase.LAST_STEP if self.phase is Phase.CRITICALITY else Phase.STEP
             if not (measured and trial and trial.step.predicted < self.noise.level(self.center)):
-                self._shrinks += shrink < 1
                 self._resize(shrink)
         elif self.phase is Phase.GEOMETRY:  # one point, then another try
             self.phase = Phase.STEP

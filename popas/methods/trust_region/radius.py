@@ -10,15 +10,10 @@ def after_success(ratio: float, length: float) -> float:
     return max(min(tuned.KEEP, tuned.SHORT * length), tuned.GROW * length if ratio > tuned.ETA_GOOD else length)
 
 
-def after_poor_step(length: float, error: float, level: float, streak: int) -> float:
-    """`streak` counts the times it has shrunk since the last good step."""
+def after_poor_step(length: float, error: float, level: float) -> float:
     if error < tuned.NOISE_ERROR_LIMIT * level:
         return tuned.SHRINK_UNDER_NOISE
-    return max(
-        min(max(length, tuned.SHRINK_LOW), tuned.SHRINK_HIGH)
-        * tuned.SHRINK_FASTER ** max(0, streak - tuned.SHRINK_STREAK),
-        tuned.SHRINK_LIMIT,
-    )
+    return min(max(length, tuned.SHRINK_LOW), tuned.SHRINK_HIGH)
 
 
 def after_failure(length: float) -> float:
