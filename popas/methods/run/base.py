@@ -27,7 +27,8 @@ class End(Enum):
     )
     STALLED = (
         "Stalled in a narrow valley or at a kink, where a minimum could not be verified. If f is a sum or maximum of "
-        "smooth outputs, declare that with SumOfSquares, SumOfAbs or MaxOf; if a variable spans decades, give it log=True."
+        "smooth outputs, declare that with SumOfSquares, SumOfAbs or MaxOf; "
+        "if a variable spans decades, give it log=True; and if it rides on a huge offset, subtract that."
     )
     INFEASIBLE = "Stopped where the constraint violation is locally least. Try another start, or relax the constraints."
     UNBOUNDED = "f seems to fall without limit. Add bounds or constraints."

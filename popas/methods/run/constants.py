@@ -13,6 +13,8 @@ OFFSET = 1e3
 # Verification
 # The first probe on one side; that on the other is this share as long, which shows how the rise scales.
 FIRST_LENGTH, OTHER_SIDE = 1e-4, 0.1
+# On a huge offset, it is at least this many times the variable's rounding error.
+LAST_BITS = 300.0
 # Lengths under this many tolerances do not count.
 TOLERANCES = 10.0
 # Except for a variable that ends within this of 0, and is then known to no digit: down to the least length.

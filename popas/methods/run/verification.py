@@ -92,7 +92,9 @@ class Verification:
     def _axis(self, axis: int) -> Line:
         claim, step, z = self.claim, self._spacing[axis], abs(self.z[axis])
         least = tuned.TOLERANCES * claim.tolerance
-        first = step or max(tuned.FIRST_LENGTH, 3 * least, claim.radius * self.limits.noisy)
+        first = step or max(
+            tuned.FIRST_LENGTH, tuned.LAST_BITS * EPSILON * z, 3 * least, claim.radius * self.limits.noisy
+        )
         least = max(1e-3 * z, claim.least[axis]) if z < tuned.NEAR_ZERO else max(least, 8 * EPSILON * z)
         smooth = not (step or self._kinks_settled)
         line = Line(np.eye(1, len(self.z), axis)[0], first, least, self.limits, smooth=smooth)
@@ -187,6 +189,8 @@ class Verification:
             self._sample_gradient()
         if self.stage is Stage.DONE and self.end is None and self._on_plateau():
             self.end = End.PLATEAU
+        elif self.stage is Stage.DONE and self.end is None and self._too_coarse():
+            self.end = End.STALLED
 
     def _follow_stencil(self, rows: list[int]) -> bool:
         """If one of these is lower, follow its line."""
@@ -285,6 +289,15 @@ class Verification:
             if constrained or np.count_nonzero(np.abs(move / self.lengths) > 1e-3) > 1:  # else an axis, which is done
                 self.lines.append(self._line(move, smooth=True))
         self.stage = Stage.DIRECTIONS
+
+    def _too_coarse(self) -> bool:
+        """Whether a variable's last bit changes f so much that no valley in it can be followed, and f is not near 0."""
+        nearest = {
+            axis: line.rises[0] for axis, line in self.axes.items() if line.rises and line.smooth and not line.jump
+        }
+        last_bits = [each.change * (np.spacing(self.z[axis]) / each.t) ** 2 for axis, each in nearest.items()]
+        size = abs(self.value)
+        return any(each.change < size for each in nearest.values()) and max(last_bits) > tuned.SAME_VALUE * size
 
     def _on_plateau(self) -> bool:
         """Whether f is flat all round, or has levelled off to one side, as when a term of a fit has died away."""

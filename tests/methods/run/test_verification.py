@@ -187,3 +187,13 @@ def test_a_run_that_ends_on_a_bound_looks_at_the_opposite_one():
     result = solve(lambda x: x[1] ** 2 - x[0] ** 2, [-0.3, 1.0], bounds=[(-0.5, 1), (-2, 2)])
     assert result.success
     assert result.x == pytest.approx([1, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("slant", [1e-7, 1e-3])
+def test_a_variable_whose_last_bit_matters_is_no_success(slant):
+    def valley(x):
+        return 1 + (1e5 * (x[0] - 1e9 - slant * x[1])) ** 2 + 1e-3 * (x[1] - 50) ** 2
+
+    result = solve(valley, [1e9, 0.0])
+    assert not result.success
+    assert "offset" in result.message
