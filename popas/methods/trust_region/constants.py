@@ -41,6 +41,7 @@ APART = 0.3
 # Between two steps, at most this many geometry points for each of n + 1: failures may leave the set unpoised for good.
 GEOMETRY_LIMIT = 4
 # Where this share of the radius holds all the points of a fit, a run has been before, and the radius drops to it.
+# Not so beside failures, where that run may have been stopped short.
 CROWDED = 0.1
 
 # The ratio test: actual over predicted decrease

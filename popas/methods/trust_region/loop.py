@@ -245,7 +245,7 @@ class TrustRegionRun(Run):
             best = int(inside[np.argmin(self.merit.of(inside))])
             if self._improves(best):
                 self.center = best
-            elif not level and sample.filled < tuned.CROWDED and radius > self._resolution:
+            elif not (level or len(sample.failed)) and sample.filled < tuned.CROWDED and radius > self._resolution:
                 self.radius = max(radius * sample.filled, self._resolution)
             else:
                 break
