@@ -1,7 +1,13 @@
 #!/bin/bash
-# Runs `flux run`, and cancels its job on SIGTERM: the job would outlive the command, and keep its cores.
+# Runs `flux run`, and cancels its job unless it ends well: the job would outlive the command, and keep its cores.
+# SIGTERM may reach this script or the command first.
 #   flux-run.sh FLUX run OPTIONS... PROGRAM...
-name=popas-$$-$RANDOM
-trap '"$1" pkill "name:^$name\$" >/dev/null 2>&1; exit 143' TERM
-"$1" "$2" --job-name="$name" "${@:3}" <&0 &
-wait $!
+flux=$1 name=popas-$$-$RANDOM
+cancel() {
+    trap '' TERM
+    "$flux" pkill "name:^$name\$" >/dev/null 2>&1
+    exit "$1"
+}
+trap 'cancel 143' TERM
+"$flux" "$2" --job-name="$name" "${@:3}" <&0 &
+wait $! || cancel $?

@@ -8,6 +8,7 @@ import os
 import re
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -176,6 +177,8 @@ class Reader:
         self.function: Callable[[Path], Any] | None = None
         #: By name; the one source of unnamed outputs stands under None.
         self.sources: dict[str | None, Source] = {}
+        #: {"column": "NAME"} may also mean an output called "column" in the file NAME. It does if that file is there.
+        self._files: dict[str | None, Source] = {}
         if callable(outputs):
             self.function = outputs
         elif isinstance(outputs, Mapping):
@@ -183,8 +186,11 @@ class Reader:
                 raise InputError(f"outputs must map names to where they are found, not {outputs!r}")
             if _is_source(outputs):
                 self.sources = {None: Source.of("outputs", outputs)}
+                if not outputs.keys() & {"file", "pattern"}:
+                    with suppress(InputError):
+                        self._files = _named(outputs)
             else:
-                self.sources = {name: Source.of(f"outputs.{name}", entry) for name, entry in outputs.items()}
+                self.sources = _named(outputs)
         else:
             self.sources = {None: Source() if outputs is None else Source.of("outputs", outputs)}
 
@@ -192,7 +198,7 @@ class Reader:
     def names(self) -> list[str] | None:
         """The outputs' names, if they are known before a run."""
         names: list[str] = []
-        for name, source in self.sources.items():
+        for name, source in (self.sources | self._files).items():
             if source.format != "text":
                 return None
             groups = list(source.pattern.groupindex) if source.pattern else []
@@ -219,8 +225,14 @@ class Reader:
         return flat
 
     def readings(self, folder: Path, scans: Mapping[str, Scan] | None = None) -> dict[str | None, Reading]:
-        read = {s: s.read(folder, (scans or {}).get(s.file)) for s in dict.fromkeys(self.sources.values())}
-        return {name: read[source] for name, source in self.sources.items()}
+        written = any((folder / source.file).is_file() for source in self._files.values())
+        sources = self._files if written else self.sources
+        read = {s: s.read(folder, (scans or {}).get(s.file)) for s in dict.fromkeys(sources.values())}
+        return {name: read[source] for name, source in sources.items()}
+
+
+def _named(outputs: Mapping[str, Any]) -> dict[str | None, Source]:
+    return {name: Source.of(f"outputs.{name}", entry) for name, entry in outputs.items()}
 
 
 def _is_source(outputs: Mapping[str, Any]) -> bool:

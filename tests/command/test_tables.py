@@ -236,3 +236,11 @@ def test_damaged_files_fail_or_are_read_but_crash_nothing(seed):
         source = {key: value for key, value in keys.items() if rng.random() < 0.5}
         with contextlib.suppress(Failure):
             assert np.size(read(bytes(data), rng.choice(["out.txt", "stdout.txt"]), **source))
+
+
+def test_an_output_called_column_is_still_read_from_its_file():
+    Path("stdout.txt").write_text("alpha  CL\n0  0.25\n4  0.69\n")
+    reader = Reader({"column": "CL"})
+    assert reader.read(Path()).tolist() == [0.25, 0.69]
+    Path("CL").write_text("7.5\n")
+    assert reader.read(Path()) == {"column": 7.5}

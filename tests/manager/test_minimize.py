@@ -120,7 +120,7 @@ def test_stopping_after_six_minima_gives_the_camels_six():
 
 
 def test_runs_that_the_budget_cut_short_are_no_minima():
-    result = popas.minimize(camel, bounds=CAMEL_BOUNDS, max_evals=20, workers=3, seed=0)
+    result = popas.minimize(camel, bounds=CAMEL_BOUNDS, max_evals=20, seed=0)
     assert (result.history.run >= 0).any() and result.minima == [] and not result.success
 
 
