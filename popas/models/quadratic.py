@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popas.models.kernel import noise_variance, solve_kernel
+from popas.models.box_cox import likeliest_change
+from popas.models.kernel import KernelSystem, noise_variance
 from popas.problem.arrays import Array
 
 # The fit is a Gaussian process on the change from a prior Hessian, with a free linear part and the kernel
@@ -72,6 +73,8 @@ class Terms:
 
     axes: Array
     mixing: Array
+    #: For each row r, the cube (r·s)³ is likely too. It is fitted, lest it bend the quadratic, and then left out.
+    ridges: Array
 
     def values(self, s: Array) -> Array:
         return (s @ self.axes.T) ** 2 @ self.mixing
@@ -100,11 +103,13 @@ def fit_quadratic(
     slopes: Slopes | None = None,
     terms: Terms | None = None,
     cubic: float | None = None,
+    transform: bool = False,
 ) -> Quadratic:
     """Models of the columns of y at the points s, which should be scaled so that |s| ~ 1 is "near".
 
     `prior` holds a Hessian for each component. `noise` is the standard deviation of each point's y, all
     components taken together; without it near points are interpolated. Components share one factorisation.
+    With `transform`, exact values of a single component are modelled after a Box–Cox transform, if that fits better.
     """
     (count, n), m = s.shape, y.shape[1]
     data = y - y[0]
@@ -126,17 +131,24 @@ def fit_quadratic(
         variance = np.r_[variance, 16 * CUBIC * FADE * (at * at).sum(axis=1) ** 3]
         linear = np.vstack([linear, np.hstack([np.zeros((len(at), 1)), along])])
     kernel += features @ features.T
-    if expected is not None:
-        data = data - expected
+    if terms is not None and slopes is None:
+        along_ridges = s @ terms.ridges.T
+        cubes = along_ridges * along_ridges * along_ridges
+        kernel += cubes @ cubes.T
     if noise is None:  # rounding in y, beside a kernel as large as y's own change
         variance[:count] += (
             ROUNDING * np.abs(y[0]).max() / (np.abs(y - y[0]).max() + np.abs(y[0]).max() * 1e-14 + 1e-300)
         ) ** 2
     else:
         noise = np.r_[noise, np.full(len(data) - count, noise[0])]
-        variance = variance + noise_variance(kernel, variance, linear, data, noise)
-    columns = [data, *([] if expected is None else [expected]), np.eye(len(data), 1)]
-    weights, tail = solve_kernel(kernel, variance, linear, np.hstack(columns))
+        variance = variance + noise_variance(
+            kernel, variance, linear, data - (0.0 if expected is None else expected), noise
+        )
+    system = KernelSystem(kernel, variance, linear)
+    if transform and m == 1 and noise is None and slopes is None:
+        data = likeliest_change(y[:, 0], system, count - n - 1)[:, None]
+    columns = [*([data] if expected is None else [data - expected, expected]), np.eye(len(data), 1)]
+    weights, tail = system.solve(np.hstack(columns))
     leverage, weights, tail = float(tail[0, -1]), weights[:, :-1], tail[:, :-1]
     if prior is not None and expected is not None:
         # The kernel gains, for each component, a term of rank one along its prior (Sherman and Morrison).

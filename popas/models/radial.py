@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from popas.models.kernel import noise_variance, solve_kernel
+from popas.models.kernel import KernelSystem, noise_variance
 from popas.models.quadratic import fit_quadratic
 from popas.problem.arrays import Array
 
@@ -79,7 +79,7 @@ def fit_radial(
     linear = np.hstack([np.ones((len(s), 1)), s])
     if noise is not None:
         variance = noise_variance(matrix, np.zeros(len(s)), linear, y - y[0], noise)
-        weights, tail = solve_kernel(matrix, variance, linear, np.column_stack([y - y[0], np.eye(len(s), 1)]))
+        weights, tail = KernelSystem(matrix, variance, linear).solve(np.column_stack([y - y[0], np.eye(len(s), 1)]))
         tail[0, :-1] += y[0]
         return Radial(
             kernel, width, s, weights[:, :-1], tail[:, :-1], metric, float(matrix[0] @ weights[:, -1] + tail[0, -1])
@@ -90,7 +90,7 @@ def fit_radial(
     rest[:, base] -= np.linalg.lstsq(linear[base].T, linear.T, rcond=None)[0].T
     rest[base] = 0.0
     chosen = np.union1d(base, _independent(rest @ matrix @ rest.T, KERNEL_PIVOT, len(s))).astype(int)
-    weights, tail = solve_kernel(matrix[np.ix_(chosen, chosen)], 0.0, linear[chosen], y[chosen] - y[0])
+    weights, tail = KernelSystem(matrix[np.ix_(chosen, chosen)], 0.0, linear[chosen]).solve(y[chosen] - y[0])
     tail[0] += y[0]
     return Radial(kernel, width, s[chosen], weights, tail, metric)
 

@@ -61,3 +61,23 @@ def test_a_radial_model_interpolates_skips_a_twin_and_has_the_right_derivatives(
     assert model.jacobian(at) == pytest.approx((model.values(at + h) - model.values(at - h)).T / 2e-5, abs=1e-6)
     bend = np.array([(model.jacobian(at + d) - model.jacobian(at - d))[1] for d in h]) / 2e-5
     assert model.hessian(at, np.array([0.0, 1.0])) == pytest.approx(bend, abs=1e-5)
+
+
+@pytest.mark.parametrize("bend", [np.sqrt, np.square, lambda q: np.exp(3 * q)], ids=["cone", "quartic", "wall"])
+def test_a_transform_finds_the_minimum_of_a_transformed_quadratic(bend):
+    errors = {False: [], True: []}
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        s, least = cloud(rng, 15, 3), rng.uniform(-0.3, 0.3, 3)
+        y = bend(((s - least) ** 2 @ [0.5, 1.0, 2.0])[:, None])
+        for transform, found in errors.items():
+            model = fit_quadratic(s, y, transform=transform)
+            found.append(np.linalg.norm(np.linalg.solve(model.h[0], -model.g[0]) - least))
+    assert np.median(errors[True]) < 0.5 * np.median(errors[False])
+
+
+@given(SEEDS, st.integers(1, 5))
+def test_a_transform_leaves_a_quadratic_alone(seed, n):
+    rng = np.random.default_rng(seed)
+    truth, s = random_quadratic(rng, n, 1), cloud(rng, (n + 2) * (n + 3), n)
+    assert fit_quadratic(s, truth.values(s), transform=True).h == pytest.approx(truth.h, abs=0.1)

@@ -15,9 +15,11 @@ USUAL_ROWS, SENTINEL = 20, 1e15
 # The model
 # More residuals than this, and than there are points, are rotated into the few that the points tell apart.
 MANY_RESIDUALS = 200
-# The variance of a change in the Hessian along the identity, in the first fit and later, and in each diagonal entry;
-# over that of any other entry.
-IDENTITY_FIRST, IDENTITY, DIAGONAL = 1e3, 10.0, 3.0
+# The variance of a change in the Hessian along the identity, in the first fit and later, and in each diagonal entry for
+# each of the n variables; over that of any other entry.
+IDENTITY_FIRST, IDENTITY, DIAGONAL = 1e3, 10.0, 1.0
+# That of a cubic term along one of the Hessian's own directions, where the curvature is of average size.
+RIDGE_CUBES = 0.02
 # A prior Hessian that expects changes this many times larger than any seen came from an outlier.
 STALE_PRIOR = 1e4
 # A composite objective's cheap variables need no trust, so their region is this wide, and at least 1 in z.

@@ -78,22 +78,29 @@ class QuadraticFitter:
             prior[np.abs(curvature(s[-3:], prior)).max(axis=0) > tuned.STALE_PRIOR * np.abs(y - y[0]).max(axis=0)] = 0.0
         else:
             prior = None
-        terms = likely_terms(region, first=prior is None) if self._structured else None
-        model = fit_quadratic(s, y, prior, noise=noise, slopes=slopes, terms=terms)
+        terms = likely_terms(region, None if prior is None else prior[0]) if self._structured else None
+        model = fit_quadratic(
+            s, y, prior, noise=noise, slopes=slopes, terms=terms, transform=self._structured and key == "all"
+        )
         if model.h is not None and np.isfinite(model.h).all():
             self._priors[key] = region.inverse.T @ model.h @ region.inverse
         return model
 
 
-def likely_terms(region: Region, *, first: bool) -> Terms:
+def likely_terms(region: Region, prior: Array | None) -> Terms:
     """A Hessian's change is likely to lie in a multiple of the identity, and on the diagonal, in the variables' own axes.
 
     So a sphere is learnt from one point, and a separable function from n, where a full Hessian takes n (n + 1) / 2.
+    Third derivatives are likely to be large along the directions in which the `prior` curves most.
     """
     lengths = np.linalg.norm(region.axes, axis=1)
     rows, lengths = region.axes[lengths > 0] / lengths[lengths > 0, None], lengths[lengths > 0] / lengths.max()
-    identity = lengths**2 * np.sqrt((tuned.IDENTITY_FIRST if first else tuned.IDENTITY) / np.mean(lengths**4))
-    return Terms(rows, np.column_stack([np.sqrt(tuned.DIAGONAL) * np.eye(len(rows)), identity]))
+    identity = lengths**2 * np.sqrt((tuned.IDENTITY_FIRST if prior is None else tuned.IDENTITY) / np.mean(lengths**4))
+    ridges = rows[:0]
+    if prior is not None and 0 < (size := np.abs(prior).max()) < np.inf:
+        curvatures, vectors = np.linalg.eigh(prior / size)
+        ridges = (vectors * (tuned.RIDGE_CUBES * curvatures**2 / np.mean(curvatures**2)) ** (1 / 6)).T
+    return Terms(rows, np.column_stack([np.sqrt(tuned.DIAGONAL * len(rows)) * np.eye(len(rows)), identity]), ridges)
 
 
 def _component_noise(context: Context, sample: InterpolationSet, noise: Array) -> tuple[Array | None, Array | None]:

@@ -4,6 +4,7 @@ It departs from the book in these ways:
 
 - There is no private interpolation set. Each model is fitted to whatever the bank holds near the centre.
 - Poisedness is only asked of the linear part, by an eigenvalue test. Curvature is carried from model to model.
+- A scalar f is modelled after whichever rising transform brings it nearest to a quadratic.
 - The region is an ellipsoid that follows the model's curvature.
 - The criticality step is taken when the step or its gain is negligible, not when the model's gradient is small.
 - Any decrease is accepted, also that of a point which was evaluated for another purpose.
