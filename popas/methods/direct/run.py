@@ -90,11 +90,7 @@ class DirectRun(Run):
             level *= tuned.LEVEL_ERROR if noise.auto else 1.0
             level = max(level, self.context.undeclared.at(self.f) if self.context.undeclared else 0.0)
             quiet = len(values) > 1 and spread <= NOISE_MULTIPLE * level and change <= tuned.SIGNIFICANCE * level
-            if (
-                level
-                and (quiet or last or (noise.auto and self._rough(0.0)))
-                and not self.context.points.violation[self.center]
-            ):
+            if level and (quiet or last or self._rough(0.0)) and not self.context.points.violation[self.center]:
                 return End.NOISE
         return End.CONVERGED if last else None
 

@@ -53,7 +53,8 @@ class Line:
         wanted = self._new(self._toward_rise(1.0), self._toward_rise(-1.0))
         if wanted or not self.smooth:
             return wanted
-        return self._new(self._nearer()) or self._new(self._vertex()) or self._new(*self._close_to_kink())
+        wanted = self._new(self._nearer()) or self._new(self._vertex(self._first_rises))
+        return wanted or self._new(*self._close_to_kink()) or self._new(self._vertex(self._steep_rises))
 
     def _new(self, *distances: float | None) -> list[float]:
         return [t for t in distances if t and t not in self.asked]
@@ -120,36 +121,39 @@ class Line:
         t = next(each.t for each in self.side(min(self.rises, key=lambda each: each.change).t)) / 30
         return t if abs(t) > tuned.LEAST_LENGTH else None
 
-    def _parabola(self) -> tuple[float, float, LineProbe, LineProbe] | None:
-        """The vertex and its gain, from the first rise on each side, or at a bound the first two; and those two."""
+    @property
+    def _first_rises(self) -> list[LineProbe]:
+        """The first on each side, or at a bound the first two. None if the line began flat."""
         rises = [each for each in self.probes if each in self.rises]
-        ahead, behind = ([each for each in rises if each.t * sign > 0] for sign in (1, -1))
-        pair = ahead[:1] + behind[:1] if ahead and behind else rises[:2]
-        if len(pair) < 2 or any(map(self._flat, self.probes[:2])):
+        return [] if any(map(self._flat, self.probes[:2])) else _one_a_side(rises) or rises[:2]
+
+    @property
+    def _steep_rises(self) -> list[LineProbe]:
+        """The nearest on each side, if no probe has come near enough to tell that the minimum is not between them."""
+        return _one_a_side(self.rises) if all(each.change > self.limits.small for each in self.probes) else []
+
+    def _vertex(self, pair: list[LineProbe]) -> float | None:
+        """That of the parabola through the point and these two, if it promises a fall that counts."""
+        if len(pair) < 2:
             return None
         one, other = pair
         curvature = (one.change / one.t - other.change / other.t) / (one.t - other.t)
         if not 0 < curvature < math.inf:
             return None
         vertex = (one.t - one.change / one.t / curvature) / 2
-        return vertex, curvature * vertex**2, one, other
-
-    def _vertex(self) -> float | None:
-        parabola = self._parabola()
-        return parabola[0] if parabola and parabola[1] > self.limits.floor and abs(parabola[0]) > self.least else None
+        return vertex if curvature * vertex**2 > self.limits.floor and abs(vertex) > self.least else None
 
     @property
     def kinked(self) -> bool:
         """Whether f rises where a parabola would have its minimum well to one side."""
-        parabola = self._parabola()
-        if not (parabola and self.smooth and self._vertex() in self.asked):
+        vertex = self._vertex(pair := self._first_rises)
+        if not (vertex and self.smooth and vertex in self.asked):
             return False
-        vertex, _, ahead, behind = parabola
+        ahead, behind = pair
         return ahead.t * behind.t < 0 and not 0.3 * behind.t <= vertex <= 0.05 * ahead.t
 
     def _close_to_kink(self) -> list[float]:
-        parabola = self._parabola()
-        return [parabola[2].t / 50, parabola[3].t / 50] if parabola and self.kinked else []
+        return [each.t / 50 for each in self._first_rises] if self.kinked else []
 
     # What the probes have shown
 
@@ -194,3 +198,8 @@ class Line:
 
 def _shrinks(near: LineProbe, far: LineProbe) -> bool:
     return abs(far.t) > 3 * abs(near.t) and near.change <= far.change * abs(near.t / far.t) ** tuned.LEAST_POWER
+
+
+def _one_a_side(probes: list[LineProbe]) -> list[LineProbe]:
+    ahead, behind = ([each for each in probes if each.t * sign > 0] for sign in (1, -1))
+    return [ahead[0], behind[0]] if ahead and behind else []

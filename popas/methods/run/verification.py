@@ -342,8 +342,8 @@ class Verification:
 
     def cliffs(self, least: float) -> list[float]:
         """The heights, above `least`, of the rises that dwarf the change on the other side of their axis."""
-        first = [[p.change for sign in (1, -1) for p in line.side(sign)[:1]] for line in self.axes.values()]
-        pairs = [sorted(np.abs(each)) for each in first if len(each) == 2 and not self.infeasible]
+        first = [[p.change for p in line.probes[:2]] for line in self.axes.values() if line.side(1) and line.side(-1)]
+        pairs = [sorted(np.abs(each)) for each in first if not self.infeasible]
         return [float(high) for low, high in pairs if max(least, tuned.CLIFF * low) < high < math.inf and least and low]
 
     @property

@@ -177,7 +177,8 @@ class VerifiedRun(Run):
         if fall:
             factor = verification.scale_factors() if self._rescalable else np.ones(z.shape[1])
             radius = np.linalg.norm((z[fall.row] - z[row]) / factor)
-            self._restart(fall.row, float(np.clip(radius, tuned.RESTART_RADIUS, 1.0)), factor)
+            widest = 1.0 if self.alone else self._first_radius  # one run of many must stay in its basin
+            self._restart(fall.row, float(np.clip(radius, tuned.RESTART_RADIUS, widest)), factor)
         elif verification.at_edge:
             self._at_edge(row)
         elif len(jumps) > 1 and not verification.infeasible:

@@ -104,6 +104,12 @@ def test_a_cliff_is_followed_and_is_no_success(method):
     assert min(result.fun for result in results) == pytest.approx(1.1**2 / 5, abs=0.02)
 
 
+def test_a_cliff_is_no_success_wherever_a_run_meets_it():
+    starts = np.random.default_rng(0).uniform(1, 4, (30, 2))
+    results = [solve(lambda x: sphere(x) + 100 * (x[0] + 2 * x[1] < 2), start, max_evals=500) for start in starts]
+    assert not any(result.success for result in results)
+
+
 def test_a_yes_no_constraint_is_followed_along_its_edge():
     result = solve(
         lambda x: {"f": sphere(x), "crashes": int(x[0] + 2 * x[1] < 2)},
