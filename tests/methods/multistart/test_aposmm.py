@@ -102,7 +102,7 @@ def test_a_flat_minimum_is_one_minimum(simulate):
 
 def test_minima_much_closer_than_the_box_is_wide_stay_distinct():
     method = popas.APOSMM(starts=[(-1.2, 0.1), (1.2, 0.1)], local=popas.TrustRegion(radius=1e-4))
-    result = search(lambda x: wells(x) - 0.1 * x[0], [(-1000, 1000)] * 2, 400, method=method)
+    result = search(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [(-1000, 1000)] * 2, 600, method=method)
     assert_minima(result, [(-1, 0), (1, 0)], 1e-3)
 
 

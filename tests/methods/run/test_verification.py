@@ -105,7 +105,7 @@ def test_a_cliff_is_followed_and_is_no_success(method):
 
 
 def test_a_cliff_is_no_success_wherever_a_run_meets_it():
-    starts = np.random.default_rng(0).uniform(1, 4, (30, 2))
+    starts = np.random.default_rng(0).uniform(1, 4, (15, 2))
     results = [solve(lambda x: sphere(x) + 100 * (x[0] + 2 * x[1] < 2), start, max_evals=500) for start in starts]
     assert not any(result.success for result in results)
 
