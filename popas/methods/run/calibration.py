@@ -1,7 +1,8 @@
 """Revising the scales from a run's first steps along the axes.
 
 The scales begin as guesses from x0 and the bounds. A variable whose first step changes nothing, or changes everything,
-gets a search for a length that changes about as much as the others' steps do. Sound scales cost no evaluation.
+gets a search for a length that changes about as much as the others' steps do. Variables that prove to share a unit get
+one scale, since one of them may have started near 0 by chance. Sound scales cost no evaluation.
 """
 
 import math
@@ -111,7 +112,7 @@ class Calibration:
         self._rows: list[int] = []
         #: For each axis: (base, row) of the steps along it.
         self._steps: dict[int, list[tuple[int, int]]] = {}
-        self._usual = np.empty(0)
+        self._usual, self._common = np.empty(0), np.ones(len(self._open))
         #: None until the solver has tried every axis.
         self.searches: list[LengthSearch] | None = None
 
@@ -168,7 +169,7 @@ class Calibration:
             axis: step for axis, step in steps.items() if not f[step[0]] - f[step[1]] > tuned.LEAP * abs(f[step[1]])
         }
         self._usual = self._usual_changes(steps, unit)
-        searches = []
+        searches, sound = [], {}
         for axis, (base, row) in steps.items():
             step, response = float(z[row, axis] - z[base, axis]), self._response(base, row)
             room = context.domain.upper[axis] - z[base, axis], z[base, axis] - context.domain.lower[axis]
@@ -178,7 +179,23 @@ class Calibration:
                 plausible = 0.2 * (max(room) if max(room) < np.inf else unit[axis])
                 tried, twice = [(abs(step), response)], len(self._steps[axis]) > 1
                 searches.append(LengthSearch(axis, base, sign, tried, 0.2 * max(room), plausible, twice))
+            elif self._open[axis]:
+                sound[axis] = response / abs(step)
+        self._common = self._common_scale(list(sound), np.array(list(sound.values())))
         return searches
+
+    def _common_scale(self, axes: list[int], slopes: Array) -> Array:
+        """Factors that give these variables one share of their bounds, or one length in the user's units, as their scale.
+
+        They are 1 unless f's slopes are more alike that way, by a likelihood ratio for log-normal slopes.
+        """
+        factor, domain, least = np.ones(len(self._open)), self.context.domain, tuned.COMMON_EVIDENCE
+        for unit in np.log((domain.upper - domain.lower)[axes]), np.log(user_unit(self.context)[axes]):
+            if len(axes) > 1 and np.isfinite(unit).all():
+                before, after = np.var(np.log(slopes)), np.var(np.log(slopes) + unit)
+                if (evidence := len(axes) * (before - after) / (2 * max(after, tuned.SLOPE_VARIANCE))) > least:
+                    factor[axes], least = np.exp(unit - np.quantile(unit, tuned.COMMON_QUANTILE)), evidence
+        return factor
 
     @property
     def done(self) -> bool:
@@ -205,7 +222,7 @@ class Calibration:
 
     def outcome(self) -> tuple[Array, int]:
         """What to multiply each scale by, and the best row so far."""
-        factor = np.ones(len(self._open))
+        factor = self._common.copy()
         for search in self.searches or ():
             factor[search.axis] = search.revised / search.tried[0][0]
         return factor, min(self._rows, key=self.context.points.rank)

@@ -9,6 +9,10 @@ ACCEPTED = 1e-2, 10.0
 LEAP, TRIES = 1e6, 8
 # A first step this long in the user's units may come from an offset, such as a Unix time, and not from a size.
 OFFSET = 1e3
+# Variables get one scale on this much log-likelihood. In sound scales, the logarithms of f's slopes have this variance.
+COMMON_EVIDENCE, SLOPE_VARIANCE = 0.5, 1.0
+# This share of their guessed scales is larger than the one that they get.
+COMMON_QUANTILE = 0.25
 
 # Verification
 # The first probe on one side; that on the other is this share as long, which shows how the rise scales.

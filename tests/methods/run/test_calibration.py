@@ -57,6 +57,20 @@ def test_a_tiny_optimum_in_unit_bounds(method, shape, others):
     assert result.x == pytest.approx([1e-9, 0.7][: 1 + others], rel=1e-3)
 
 
+@pytest.mark.parametrize("bounded", [False, True])
+def test_start_values_that_are_near_0_by_chance_cost_little(bounded):
+    rng = np.random.default_rng(0)
+    turn, start = np.linalg.qr(rng.standard_normal((12, 12)))[0], 10 ** rng.uniform(-2.5, 0, 12)
+    units = 10 ** rng.uniform(-3, 3, 12) if bounded else np.ones(12)
+    result = popas.minimize(
+        lambda x: np.linspace(1, 3, 12) @ (turn @ (x / units - 2)) ** 2,
+        start * units,
+        bounds=list(zip(-5 * units, 5 * units, strict=True)) if bounded else None,
+        max_evals=90,
+    )
+    assert result.fun < 1e-3
+
+
 @pytest.mark.parametrize("bounds", [None, [(0, 10), (0, 1e10), (0, 100)]])
 def test_a_line_at_a_high_frequency(bounds):
     frequencies = 9.2e9 + np.linspace(-40, 40, 41)
