@@ -195,6 +195,13 @@ class Line:
         flat = max(self.flat_to(1), self.flat_to(-1))
         return abs(self.rises[0].t) if self.rises else max(self.first, min(flat, tuned.NEAR))
 
+    @property
+    def reach(self) -> float:
+        """The distance, up to the first probe's, within which f keeps the shape that it has at the point."""
+        rises, small = self.rises, self.limits.small
+        kept = [far for far in rises if far.change <= small or any(_shrinks(near, far) for near in rises)]
+        return max([self.length, *(abs(each.t) for each in kept if abs(each.t) <= self.first)])
+
 
 def _shrinks(near: LineProbe, far: LineProbe) -> bool:
     return abs(far.t) > 3 * abs(near.t) and near.change <= far.change * abs(near.t / far.t) ** tuned.LEAST_POWER

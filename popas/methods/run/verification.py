@@ -185,8 +185,10 @@ class Verification:
         elif stage is Stage.PAIRS:
             self._probe_weak_directions()
         elif stage is Stage.KINK and self._sampling:
-            self._sampling.learn(self.context.points.f[rows])
+            self._sampling.learn(rows)
             self._sample_gradient()
+        elif stage is Stage.DIRECTIONS and self._hidden_kink():
+            self._begin_sampling()
         if self.stage is Stage.DONE and self.end is None and self._on_plateau():
             self.end = End.PLATEAU
         elif self.stage is Stage.DONE and self.end is None and self._too_coarse():
@@ -209,10 +211,7 @@ class Verification:
         free = {axis: line for axis, line in self.axes.items() if not context.domain.discrete[axis]}
         flat = [axis for axis, line in free.items() if max(line.level_to(1), line.level_to(-1)) >= tuned.NEAR]
         if any(line.kinked for line in free.values()) and not self.limits.noisy or kind in ("abs", "max"):
-            inner = [axis for axis, line in free.items() if line.side(1) and line.side(-1) and not line.jump]
-            if len(inner) > 1 and not (self._constrained() or self.limits.noisy or self._kinks_settled):
-                self._sampling = GradientSampling(np.diag(self.lengths)[:, inner], self._rng)
-                self._sample_gradient()
+            self._begin_sampling()
             if not flat:
                 return
         self._probe_flat_directions(flat)
@@ -255,11 +254,20 @@ class Verification:
         )
         return 1.0 if ahead >= min(behind, line.first) else -1.0
 
-    def _constrained(self) -> bool:
-        """Whether a constraint, other than a bound, was in the way of a probe."""
-        known, points = self.context.domain.known, self.context.points
-        bent = known is not None and bool(((points.z[self.rows] != self.z).sum(axis=1) > 1).any())
-        return bent or any(each.change == math.inf for line in self.lines for each in line.probes)
+    def _hidden_kink(self) -> bool:
+        """Whether another direction has shown a kink, or none could where output constraints closed the axes."""
+        others = self.lines[len(self.axes) :]
+        blocked = any(each.change == math.inf for line in self.axes.values() for each in line.probes)
+        return any(line.kinked for line in others) or (blocked and not others)
+
+    def _begin_sampling(self) -> None:
+        discrete = self.context.domain.discrete
+        free = [axis for axis, line in self.axes.items() if not (discrete[axis] or line.jump or self._closed(line))]
+        if len(free) > 1 and not (self.limits.noisy or self._kinks_settled):
+            axes = np.column_stack([self.axes[axis].direction * self.axes[axis].reach for axis in free])
+            self._sampling = GradientSampling(self.context, self.row, axes, self._rng)
+            self._active = None
+            self._sample_gradient()
 
     def _sample_gradient(self) -> None:
         assert self._sampling is not None
@@ -332,13 +340,12 @@ class Verification:
     @property
     def at_edge(self) -> bool:
         """Whether failures or a yes/no constraint are in the way along several axes: f may still fall along their edge."""
-        points = self.context.points
-        sides = [[line.side(sign) for sign in (1, -1)] for line in self.axes.values()]
-        closed = [
-            [bool(side) and all(math.isnan(p.change) or refused(points, p.row) for p in side) for side in both]
-            for both in sides
-        ]
-        return sum(map(any, closed)) > 1 and not self.limits.noisy
+        return sum(map(self._closed, self.axes.values())) > 1 and not self.limits.noisy
+
+    def _closed(self, line: Line) -> bool:
+        """Whether every probe on one of its sides failed, or was refused."""
+        points, sides = self.context.points, (line.side(1), line.side(-1))
+        return any(side and all(math.isnan(p.change) or refused(points, p.row) for p in side) for side in sides)
 
     def cliffs(self, least: float) -> list[float]:
         """The heights, above `least`, of the rises that dwarf the change on the other side of their axis."""

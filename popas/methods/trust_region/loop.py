@@ -177,7 +177,7 @@ class TrustRegionRun(Run):
         """Add points along the directions that the set leaves out. If there are none, the radius was at fault."""
         trial, measured = self.trial, self.noise.take_measurement()
         shrink = self._shrink if self.phase is Phase.GEOMETRY else 1.0
-        if shrink < 1 and self.noise.discover(geometry.sample, self.radius):
+        if shrink < 1 and self.noise.discover(geometry.sample, self.radius, self.merit):
             self._restart_under_noise()
             return []
         points: list[Array] | None = []

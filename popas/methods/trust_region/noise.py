@@ -9,6 +9,7 @@ from popas.methods.protocol import Context, Found, Noise
 from popas.methods.run import NOISE_MULTIPLE
 from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.interpolation import InterpolationSet
+from popas.methods.trust_region.merit import Merit
 from popas.methods.trust_region.trial import TrialStep
 from popas.problem.arrays import Array
 
@@ -114,7 +115,7 @@ class NoiseTracker:
         suspected = noise.auto and (error <= plausible or len(self._poor) % 8 == 0)
         self._measuring = suspected and not noise.check(row, f, radius)
 
-    def discover(self, sample: InterpolationSet, radius: float) -> bool:
+    def discover(self, sample: InterpolationSet, radius: float, merit: Merit) -> bool:
         """Whether the poor steps have just revealed more noise than it knew of. The level is then known."""
         if len(self._poor) < 4:
             return False
@@ -128,6 +129,8 @@ class NoiseTracker:
         z = np.abs(self.context.points.z[sample.rows[0]])
         if ((z > 0) & (z < tuned.ROUGH_LENGTH)).any():  # even such short steps are long for this variable
             return False
+        if rise < tuned.ROUGH_SLOPE * length * self._steepest(sample.rows[0], length, merit):  # a kink's wall
+            return False
         f = np.sort(self.context.points.f[sample.rows[: max(6, (sample.distance < tuned.ROUGH_SPAN).sum())]])
         level = min(float(f.std(ddof=1)), 3 * float(rise))
         jump = np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f)  # with smooth sides
@@ -136,6 +139,15 @@ class NoiseTracker:
         self._own.measured.append((float(np.median(f)), level, []))
         self._poor.clear()
         return True
+
+    def _steepest(self, row: int, length: float, merit: Merit) -> float:
+        """One of the steeper slopes from a row to those that are some tens or hundreds of such lengths away."""
+        points = self.context.points
+        rows = points.within(points.z[row], 10 * tuned.ROUGH_SPAN * length)
+        distance = np.linalg.norm(points.z[rows] - points.z[row], axis=1)
+        far = (distance > tuned.ROUGH_SPAN / 2 * length) & np.isfinite(points.f[rows])
+        slopes = np.abs(merit.of(rows[far]) - merit.of(row)) / distance[far]
+        return float(np.quantile(slopes, 0.75)) if len(slopes) else 0.0
 
     def patience(self, row: int) -> int:
         """How many evaluations without progress it takes to stop."""
