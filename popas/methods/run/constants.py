@@ -51,8 +51,8 @@ NARROW_RANGE = 2.0
 # A rise of this many times the change on the other side, and more than the run's whole decrease, is a cliff.
 CLIFF = 1e4
 # A kink is a minimum when a convex combination of the gradients around it is this small a share of the longest.
-# The second holds with curved constraints, whose normals turn over the length of a probe.
-STATIONARY, STATIONARY_CURVED = 1e-6, 1e-3
+# The second holds if the fall left is too small to count; or at a curved constraint, whose normal turns along a probe.
+STATIONARY, NEARLY_STATIONARY = 1e-6, 1e-3
 # Scales that prove wrong by this factor are revised.
 WRONG_SCALE = 100.0
 # But none so far that a variable is more than this many of them from 0: its rounding would limit all the others.

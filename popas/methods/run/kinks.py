@@ -7,89 +7,87 @@ is taken where the last such direction led, not at random.
 """
 
 import numpy as np
+from scipy.linalg import norm
 from scipy.optimize import nnls
 
 from popas.methods.protocol import Context
 from popas.methods.run import constants as tuned
 from popas.problem.arrays import Array
 
-# The difference step, as a share of the distance from the kink.
-DIFFERENCE = 1e-4
+# The difference step, and how far aside from the direction it is taken, lest it straddle the ridge. Both are in u.
+DIFFERENCE, ASIDE = 1e-4, 0.03
 
 
 class GradientSampling:
-    def __init__(self, context: Context, row: int, axes: Array, rng: np.random.Generator) -> None:
-        """It works in coordinates u, which move z from that row by axes @ u."""
-        self.context, self.row, self.axes, self._rng = context, row, axes, rng
+    def __init__(self, context: Context, row: int, axes: Array, floor: float, rng: np.random.Generator) -> None:
+        """It works in coordinates u, which move z from that row by axes @ u. Falls up to `floor` do not count."""
+        self.context, self.row, self.axes, self._floor, self._rng = context, row, axes, floor, rng
         self._z, self._inverse = context.points.z[row].copy(), (axes / (axes * axes).sum(axis=0)).T
         self._gradients: list[Array] = []
-        sides = np.vstack([axes, -axes])
         room = np.r_[context.domain.upper - self._z, self._z - context.domain.lower]
         #: The outward unit normals of the active inequalities, wherever they were taken.
-        self._normals = _active(sides, room)
+        self._normals = _active(np.vstack([axes, -axes]), room)
         self._samples = 0
-        #: The next direction to try. None once the kink has proved stationary.
-        self.direction: Array | None = self._any_direction()
+        u = self._any_direction()
+        lengths = [norm(self._inverse @ (self._point(each) - self._z)) for each in (u, -u)]
+        #: The next direction to try, at first one with room. None once the kink has proved stationary.
+        self.direction: Array | None = u if lengths[0] >= 0.999 * lengths[1] else -u
 
     @property
     def exhausted(self) -> bool:
         return self._samples > 3 * self.axes.shape[1] + 3
 
-    def _inside(self, z: Array) -> Array:
-        inside = self.context.domain.project(z, self._z)
+    def _any_direction(self) -> Array:
+        return _unit(self._rng.standard_normal((self.axes.shape[1],)))
+
+    def _point(self, u: Array, base: Array | None = None) -> Array:
+        inside = self.context.domain.project((self._z if base is None else base) + self.axes @ u, self._z)
         assert inside is not None
         return inside
 
-    def _any_direction(self) -> Array:
-        """At random, towards the side with more room."""
-        u = _unit(self._rng.standard_normal((self.axes.shape[1],)))
-        return max(
-            u,
-            -u,
-            key=lambda u: round(np.linalg.norm(self._inverse @ (self._inside(self._z + self.axes @ u) - self._z)), 3),
-        )
-
     def moves(self) -> Array:
-        """In z: along the direction, and from there a difference step along each axis, backwards if that is freer."""
+        """In z: along the direction; a little aside; and from there a difference step along each axis, the freer way."""
         assert self.direction is not None
-        points = [base := self._inside(self._z + self.axes @ self.direction)]
-        for step in DIFFERENCE * self.axes.T:
-            ahead, behind = self._inside(base + step), self._inside(base - step)
-            points.append(ahead if (ahead - base) @ step >= 0.999 * (base - behind) @ step else behind)
+        base = self._point(self.direction + ASIDE * self._any_direction())
+        points = [self._point(self.direction), base]
+        for step in DIFFERENCE * np.eye(len(self.direction)):
+            ahead, behind = self._point(step, base), self._point(-step, base)
+            along = step @ self._inverse
+            points.append(ahead if along @ (ahead - base) >= 0.999 * along @ (base - behind) else behind)
         return np.array(points) - self._z
 
     def learn(self, rows: list[int]) -> None:
-        """From the results of those moves."""
-        points, form, domain = self.context.points, self.context.form, self.context.domain
+        """From the results of those moves. If one has failed, the same direction is tried again."""
+        points, domain, rows = self.context.points, self.context.domain, rows[1:]
         self._samples += 1
         values = np.column_stack([points.f[rows], points.c[rows]])
-        worked = np.isfinite(values).all(axis=1)
-        if worked.sum() < len(rows):
-            assert self.direction is not None
-            self.direction = _unit(self.direction + 0.1 * self._any_direction())
+        if not np.isfinite(values).all():
             return
         steps = (points.z[rows[1:]] - points.z[rows[0]]) @ self._inverse.T
         slopes = np.linalg.lstsq(steps, values[1:] - values[0], rcond=1e-3)[0].T
         self._gradients.append(slopes[0])
-        normals, room, equality = slopes[1:], -points.c[self.row], form.equality
-        curved = len(normals) > 0 or (domain.known is not None and not domain.known.linear.all())
-        if domain.known is not None:
+        normals, room, equality = slopes[1:], -points.c[self.row], self.context.form.equality
+        curved = np.ones(len(normals), bool)
+        if (known := domain.known) is not None:
             normals = np.vstack([normals, domain.jacobian(points.z[rows[0]]) @ self.axes])
-            room, equality = np.r_[room, -domain.known(self._z)], np.r_[equality, domain.known.equality]
+            room, equality = np.r_[room, -known(self._z)], np.r_[equality, known.equality]
+            curved = np.r_[curved, ~known.linear]
+        room = np.where(equality, 0.0, room)
         self._normals = np.vstack([self._normals, _active(normals[~equality], room[~equality])])
         # Only the latest: the difference of two normals of one equality would balance anything.
-        level = _active(normals[equality], np.zeros(equality.sum()))
-        self.direction = self._descent(np.vstack([level, -level]), curved=curved)
+        level = _active(normals[equality], room[equality])
+        self.direction = self._descent(np.vstack([level, -level]), len(_active(normals[curved], room[curved])) > 0)
 
-    def _descent(self, level: Array, *, curved: bool) -> Array | None:
-        gradients = np.array(self._gradients) / (np.abs(self._gradients).max() or 1.0)
-        gradients /= np.linalg.norm(gradients, axis=1).max() or 1.0
-        least = tuned.STATIONARY_CURVED if curved else tuned.STATIONARY
+    def _descent(self, level: Array, curved: bool) -> Array | None:
+        """`level` holds the normals of the equalities, both ways."""
+        longest = max(norm(each) for each in self._gradients) or 1.0
+        gradients = np.array(self._gradients) / longest
         along = _nearest(gradients, np.vstack([self._normals, level]))
-        if np.linalg.norm(along) <= least:
+        least = tuned.NEARLY_STATIONARY if curved or norm(along) * longest <= self._floor else tuned.STATIONARY
+        if norm(along) <= least:
             return None
         inwards = _nearest(np.vstack([gradients, self._normals]), level)
-        return -_unit(inwards if np.linalg.norm(inwards) > least else along)
+        return -_unit(inwards if norm(inwards) > least else along)
 
 
 def _active(normals: Array, room: Array) -> Array:
@@ -107,4 +105,4 @@ def _nearest(hull: Array, cone: Array) -> Array:
 
 
 def _unit(vector: Array) -> Array:
-    return vector / np.linalg.norm(vector)
+    return vector / norm(vector)

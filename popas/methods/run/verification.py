@@ -265,7 +265,7 @@ class Verification:
         free = [axis for axis, line in self.axes.items() if not (discrete[axis] or line.jump or self._closed(line))]
         if len(free) > 1 and not (self.limits.noisy or self._kinks_settled):
             axes = np.column_stack([self.axes[axis].direction * self.axes[axis].reach for axis in free])
-            self._sampling = GradientSampling(self.context, self.row, axes, self._rng)
+            self._sampling = GradientSampling(self.context, self.row, axes, self.limits.floor, self._rng)
             self._active = None
             self._sample_gradient()
 

@@ -93,6 +93,33 @@ def test_a_kink_that_is_a_minimum_is_a_success(method):
     assert result.x == pytest.approx([0.33, 0.71], abs=1e-6)
 
 
+def ridge(x):
+    """With x[2] >= 0, the least is 1 at (1, 1, 0). From (0, 0, 0) it rises along every axis."""
+    return 1 + 30 * abs(x[0] - x[1]) + (x[0] + x[1] - 2) ** 2 / 4 + x[2]
+
+
+RIDGE_LIMITS = {
+    "bound": {"bounds": [(None, None), (None, None), (0, None)]},
+    "linear": {"constraints": LinearConstraint([0, 0, 1], 0, np.inf)},
+    "equality": {"constraints": LinearConstraint([1, -1, 1], 0, 0)},
+    "curved": {"constraints": NonlinearConstraint(lambda x: np.expm1(x[2]), 0, np.inf)},
+    "output": {"constraints": popas.OutputConstraint("z", lower=0)},
+}
+
+
+@pytest.mark.parametrize("limit", RIDGE_LIMITS)
+def test_a_falling_ridge_beside_a_constraint_is_followed(limit):
+    result = solve(lambda x: {"f": ridge(x), "z": x[2]}, [0.0, 0, 0], max_evals=1000, **RIDGE_LIMITS[limit])
+    assert result.fun == pytest.approx(1, abs=1e-2)
+
+
+@pytest.mark.parametrize("limit", RIDGE_LIMITS)
+def test_the_foot_of_a_ridge_beside_a_constraint_is_a_minimum(limit):
+    result = solve(lambda x: {"f": ridge(x), "z": x[2]}, [1.0, 1, 0], max_evals=400, **RIDGE_LIMITS[limit])
+    assert result.success
+    assert result.fun == pytest.approx(1, abs=1e-5)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cliff_is_followed_and_is_no_success(method):
     def cliff(x):
