@@ -122,8 +122,8 @@ MODEL_ERROR_LEVELS, MODEL_ERROR_SHARE = 30.0, 0.3
 # Undeclared noise shows as changes in f that keep ROUGH_SHARE of their size over steps ROUGH_SPAN times shorter.
 # The steps must be under ROUGH_LENGTH in z, or ripples that are part of f would pass for noise.
 ROUGH_SHARE, ROUGH_SPAN, ROUGH_LENGTH = 0.2, 50.0, 2e-5
-# And f must be this many times steeper over them than over the longer steps, which at a kink it is not.
-ROUGH_SLOPE = 3.0
+# This many more points on a line then confirm it, unless the slope somewhere changes by under this share of itself.
+ROUGH_POINTS, STRAIGHT = 5, 1e-2
 # Averaging goes on for this many evaluations for each of n + 1 when the noise is a large share of the run's whole
 # decrease; for none when it is a small one, since then every digit that matters is already right.
 AVERAGING, NOISE_LARGE, NOISE_SMALL = 20.0, 1e-3, 1e-7

@@ -27,7 +27,7 @@ from popas.methods.trust_region.fitting import Fitter
 from popas.methods.trust_region.geometry import Geometry, points_past_failures
 from popas.methods.trust_region.interpolation import InterpolationSet
 from popas.methods.trust_region.merit import Merit
-from popas.methods.trust_region.noise import NoiseTracker
+from popas.methods.trust_region.noise import NoiseTracker, Suspicion
 from popas.methods.trust_region.pending import Pending
 from popas.methods.trust_region.region import Ellipsoid, Region
 from popas.methods.trust_region.trial import TrialStep
@@ -42,7 +42,12 @@ class Phase(Enum):
     GEOMETRY = auto()  # after a poor step: improve the set by a point, or if it is poised shrink the radius
     CRITICALITY = auto()  # make the set poised at the last radius
     LAST_STEP = auto()  # a step on that set: if it is negligible too, the run has converged
+    NOISE_TEST = auto()  # before taking poor steps for noise, see whether f is rough along a line
     EDGE_TEST = auto()  # before ending next to failures, look past them
+
+
+#: In these, points are evaluated one by one, and nothing else moves the run.
+TESTS = Phase.NOISE_TEST, Phase.EDGE_TEST
 
 
 class TrustRegionRun(Run):
@@ -65,9 +70,10 @@ class TrustRegionRun(Run):
         self._geometry_count = 0
         #: Whether the last step went to the model's own minimiser, and gained about what it predicted.
         self._model_agrees = False
-        #: For the edge test: how the run is about to end, and the points left to try.
+        #: For a test: how the run is about to end, or what noise it suspects; and the points left to try.
         self._ending = End.CONVERGED
-        self._edge_points: list[Array] = []
+        self._suspicion: Suspicion | None = None
+        self._test_points: list[Array] = []
 
     # One iteration: `propose` gives its points, and `observe` takes their results.
 
@@ -75,8 +81,8 @@ class TrustRegionRun(Run):
         requests: list[Request] = []
         geometry, seen = None, None
         while count and not (requests or self.end or self.pending.blocking or self.noise.awaiting_measurement):
-            if self.phase is Phase.EDGE_TEST:
-                return [self._request(self._edge_points.pop(0), "geometry", awaited=True)]
+            if self.phase in TESTS:
+                return [self.pending.insist_on(Request(self._test_points.pop(0), "geometry", self.number))]
             if geometry is None or seen != (self.center, self.radius, self.shape):
                 geometry = self._gather()
                 seen = self.center, self.radius, self.shape
@@ -95,9 +101,9 @@ class TrustRegionRun(Run):
         self.noise.observed(row, request.tag.base if request.replicate else None)
         if self.end:
             return
-        if self.phase is Phase.EDGE_TEST:
+        if self.phase in TESTS:
             if request is awaited:
-                self._edge_test(row)
+                (self._edge_test if self.phase is Phase.EDGE_TEST else self._noise_test)(row)
             return
         if awaited and request is not awaited and self._replaces(awaited, value):
             trial = self.trial
@@ -177,8 +183,9 @@ class TrustRegionRun(Run):
         """Add points along the directions that the set leaves out. If there are none, the radius was at fault."""
         trial, measured = self.trial, self.noise.take_measurement()
         shrink = self._shrink if self.phase is Phase.GEOMETRY else 1.0
-        if shrink < 1 and self.noise.discover(geometry.sample, self.radius, self.merit):
-            self._restart_under_noise()
+        if shrink < 1 and (suspicion := self.noise.suspect(geometry.sample, self.radius)):
+            self.phase, self._suspicion, self._test_points = Phase.NOISE_TEST, suspicion, suspicion.points
+            self._noise_test(None)
             return []
         points: list[Array] | None = []
         if self._geometry_count <= tuned.GEOMETRY_LIMIT * (self.context.domain.n + 1):
@@ -214,10 +221,18 @@ class TrustRegionRun(Run):
         elif self.context.points.violation[self.center] > 0 and end is End.CONVERGED:
             self.end = End.INFEASIBLE
         elif trial and (beyond := points_past_failures(trial, self.merit, self._gather(), self._first_radius)):
-            self.phase, self._ending, self._edge_points = Phase.EDGE_TEST, end, beyond
+            self.phase, self._ending, self._test_points = Phase.EDGE_TEST, end, beyond
             self.pending.stop_waiting()
         else:
             self.end = end
+
+    def _noise_test(self, row: int | None) -> None:
+        assert self._suspicion is not None
+        self._suspicion.rows += [] if row is None else [row]
+        if not self._test_points:
+            self.phase = Phase.STEP
+            if self.noise.confirm(self._suspicion):
+                self._restart_under_noise()
 
     def _edge_test(self, row: int) -> None:
         """At an edge every point beyond fails. One that works either leads on, or shows a true minimum."""
@@ -227,7 +242,7 @@ class TrustRegionRun(Run):
             self.center, self.phase = row, Phase.STEP
         elif self.merit.of(row) < np.inf:
             self.end = self._ending
-        elif not self._edge_points:
+        elif not self._test_points:
             self.end = End.EDGE
 
     # Their parts
@@ -313,7 +328,7 @@ class TrustRegionRun(Run):
         return True
 
     def speculate(self, count: int) -> list[Request]:
-        if self.end or self.phase is Phase.EDGE_TEST:
+        if self.end or self.phase in TESTS:
             return []
         trial, domain, center = self.trial, self.context.domain, self.context.points.z[self.center]
         points = (

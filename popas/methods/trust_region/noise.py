@@ -1,6 +1,7 @@
 """What a run makes of noise: its level, the best estimate of f, and whether progress can still be told from it."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,18 @@ from popas.methods.protocol import Context, Found, Noise
 from popas.methods.run import NOISE_MULTIPLE
 from popas.methods.trust_region import constants as tuned
 from popas.methods.trust_region.interpolation import InterpolationSet
-from popas.methods.trust_region.merit import Merit
 from popas.methods.trust_region.trial import TrialStep
 from popas.problem.arrays import Array
+
+
+@dataclass
+class Suspicion:
+    """A noise level that awaits the values at some `points` of a line. The first of its `rows` is one end."""
+
+    f: float
+    level: float
+    points: list[Array]
+    rows: list[int]
 
 
 class NoiseTracker:
@@ -115,39 +125,45 @@ class NoiseTracker:
         suspected = noise.auto and (error <= plausible or len(self._poor) % 8 == 0)
         self._measuring = suspected and not noise.check(row, f, radius)
 
-    def discover(self, sample: InterpolationSet, radius: float, merit: Merit) -> bool:
-        """Whether the poor steps have just revealed more noise than it knew of. The level is then known."""
-        if len(self._poor) < 4:
-            return False
+    def suspect(self, sample: InterpolationSet, radius: float) -> Suspicion | None:
+        """If the poor steps point to more noise than it knew of."""
+        if len(self._poor) < 4 or len(sample.rows) < 2:
+            return None
         length, rise = max(each[0] for each in self._poor[-2:]), np.mean([each[1] for each in self._poor[-2:]])
         longer = [each[1] for each in self._poor if each[0] > tuned.ROUGH_SPAN * length]
         microscopic = max(length, radius / 2) <= tuned.ROUGH_LENGTH * (
             tuned.ROUGH_SPAN if self.context.noise.declared else 1
         )
         if not (microscopic and longer and rise > tuned.ROUGH_SHARE * np.median(longer[-3:])):
-            return False
+            return None
         z = np.abs(self.context.points.z[sample.rows[0]])
         if ((z > 0) & (z < tuned.ROUGH_LENGTH)).any():  # even such short steps are long for this variable
-            return False
-        if rise < tuned.ROUGH_SLOPE * length * self._steepest(sample.rows[0], length, merit):  # a kink's wall
-            return False
+            return None
         f = np.sort(self.context.points.f[sample.rows[: max(6, (sample.distance < tuned.ROUGH_SPAN).sum())]])
         level = min(float(f.std(ddof=1)), 3 * float(rise))
         jump = np.median(np.diff(f)) * len(f) <= 0.05 * np.ptp(f)  # with smooth sides
         if jump or level < 2 * self.level(sample.rows[0]):
-            return False
-        self._own.measured.append((float(np.median(f)), level, []))
-        self._poor.clear()
-        return True
+            return None
+        ends = sample.rows[[0, 1 + np.abs(sample.distance[1:] - 1).argmin()]]
+        center, other = self.context.points.z[ends]
+        shares = () if self.context.noise.declared else np.linspace(0, 1, tuned.ROUGH_POINTS + 2)[1:-1]
+        line = (self.context.domain.project(center + share * (other - center), center) for share in shares)
+        return Suspicion(float(np.median(f)), level, [z for z in line if z is not None], ends.tolist())
 
-    def _steepest(self, row: int, length: float, merit: Merit) -> float:
-        """One of the steeper slopes from a row to those that are some tens or hundreds of such lengths away."""
-        points = self.context.points
-        rows = points.within(points.z[row], 10 * tuned.ROUGH_SPAN * length)
-        distance = np.linalg.norm(points.z[rows] - points.z[row], axis=1)
-        far = (distance > tuned.ROUGH_SPAN / 2 * length) & np.isfinite(points.f[rows])
-        slopes = np.abs(merit.of(rows[far]) - merit.of(row)) / distance[far]
-        return float(np.quantile(slopes, 0.75)) if len(slopes) else 0.0
+    def confirm(self, suspicion: Suspicion) -> bool:
+        """Whether the line was rough all along. A kink makes poor steps too, but f is straight on either side of it."""
+        points, rows = self.context.points, np.array(suspicion.rows)
+        rows = rows[np.isfinite(points.f[rows])]
+        distance, order = np.unique(np.linalg.norm(points.z[rows] - points.z[rows[0]], axis=1), return_index=True)
+        slopes = np.diff(points.f[rows[order]]) / np.diff(distance)
+        bends = np.abs(np.diff(slopes))
+        straight = (bends < tuned.STRAIGHT * np.abs(slopes[1:])).any()
+        rough = self.context.noise.declared or (len(rows) >= tuned.ROUGH_POINTS and not straight)
+        if rough or straight:  # else too many failed, and the next poor step tries again
+            self._poor.clear()
+        if rough:
+            self._own.measured.append((suspicion.f, suspicion.level, []))
+        return bool(rough)
 
     def patience(self, row: int) -> int:
         """How many evaluations without progress it takes to stop."""

@@ -1,5 +1,7 @@
 """A run's evaluations that are under way, and which of them it must wait for."""
 
+import math
+
 from popas.methods.protocol import Request
 from popas.methods.trust_region import constants as tuned
 from popas.problem.arrays import Array
@@ -27,6 +29,12 @@ class Pending:
 
     def wait_for(self, request: Request) -> None:
         self.awaited, self._others_left = request, self._patience
+
+    def insist_on(self, request: Request) -> Request:
+        """Add one that is waited for however late it is."""
+        self.add(request, awaited=True)
+        self._others_left = math.inf
+        return request
 
     def stop_waiting(self) -> None:
         self.awaited, self.awaiting_any = None, False

@@ -120,6 +120,20 @@ def test_the_foot_of_a_ridge_beside_a_constraint_is_a_minimum(limit):
     assert result.fun == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_kink_is_not_taken_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    normal, wanted = rng.standard_normal(2), rng.standard_normal(2)
+    result = solve(
+        lambda x: {"f": 1 + 0.1 * (x - wanted) @ (x - wanted) + abs(normal @ x), "size": x @ x},
+        rng.uniform(-0.5, 0.5, 2),
+        constraints=popas.OutputConstraint("size", upper=1),
+        max_evals=400,
+    )
+    assert result.uncertainty is None
+    assert "noise" not in result.message
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cliff_is_followed_and_is_no_success(method):
     def cliff(x):
