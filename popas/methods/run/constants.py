@@ -35,6 +35,8 @@ GLITCH = 1e6
 SMALL_RISE = 1e-3
 # So does one that shrinks with the length at least to this power: 2 at a smooth minimum, 1 at a kink, 0 at a jump.
 LEAST_POWER = 0.7
+# One that shrinks to less than this power shows a kink.
+KINK_POWER = 1.5
 # Where f is flat, lengths grow quickly up to NEAR, then slowly, and stop past FAR unless f has begun to change.
 GROW_QUICKLY, NEAR, GROW_SLOWLY, FAR = 30.0, 0.02, 5.0, 10.0
 # Where a flat stretch ends in a steep rise, its edge is bisected this often for a dip.

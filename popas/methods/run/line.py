@@ -145,6 +145,15 @@ class Line:
 
     @property
     def kinked(self) -> bool:
+        """Whether f is no parabola, and on some side rises about in proportion to the distance. A quartic does not."""
+        sides = ([each for each in self.rises if each.t * sign > 0] for sign in (1, -1))
+        pairs = [(side[0], side[-1]) for side in sides if len(side) > 1]
+        return self._lopsided and any(
+            near.change > far.change * (near.t / far.t) ** tuned.KINK_POWER for near, far in pairs
+        )
+
+    @property
+    def _lopsided(self) -> bool:
         """Whether f rises where a parabola would have its minimum well to one side."""
         vertex = self._vertex(pair := self._first_rises)
         if not (vertex and self.smooth and vertex in self.asked):
@@ -153,7 +162,7 @@ class Line:
         return ahead.t * behind.t < 0 and not 0.3 * behind.t <= vertex <= 0.05 * ahead.t
 
     def _close_to_kink(self) -> list[float]:
-        return [each.t / 50 for each in self._first_rises] if self.kinked else []
+        return [each.t / 50 for each in self._first_rises] if self._lopsided else []
 
     # What the probes have shown
 

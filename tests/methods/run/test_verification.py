@@ -93,6 +93,17 @@ def test_a_kink_that_is_a_minimum_is_a_success(method):
     assert result.x == pytest.approx([0.33, 0.71], abs=1e-6)
 
 
+@pytest.mark.parametrize("objective", [None, popas.SumOfSquares()])
+def test_a_minimum_with_a_singular_hessian_is_no_kink(objective):
+    def powell(x):
+        residuals = np.array([x[0] + 10 * x[1], 2 * (x[2] - x[3]), (x[1] - 2 * x[2]) ** 2, 3 * (x[0] - x[3]) ** 2])
+        return residuals if objective else residuals @ residuals
+
+    result = solve(powell, [30.0, -10, 0, 10], objective=objective)
+    assert result.success
+    assert result.fun < 1e-12
+
+
 def ridge(x):
     """With x[2] >= 0, the least is 1 at (1, 1, 0). From (0, 0, 0) it rises along every axis."""
     return 1 + 30 * abs(x[0] - x[1]) + (x[0] + x[1] - 2) ** 2 / 4 + x[2]
