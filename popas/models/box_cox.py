@@ -12,8 +12,9 @@ from popas.problem.arrays import Array
 # Each is (f - least + shift)^power, with the shift in units of (median - least). The least power stands for the logarithm.
 POWERS = np.repeat([1e-9, 0.5, 2.0], 4)
 SHIFTS = np.array([0.03, 0.3, 3, 30, 0.003, 0.03, 0.3, 3, 0.03, 0.3, 3, 30])
-# A transform must beat f itself by this much log-likelihood, on this many points beyond those that a plane takes.
-EVIDENCE, LEAST_SPARE = 2.0, 3
+# A transform must beat f itself by this much log-likelihood, and this much more for each point beyond those that a plane
+# takes, of which there must be this many. A slight gain is not worth it: each change spoils the Hessian that is carried on.
+EVIDENCE, EVIDENCE_EACH, LEAST_SPARE = 2.0, 0.5, 3
 
 
 def likeliest_change(f: Array, system: KernelSystem, spare: int) -> Array:
@@ -26,6 +27,8 @@ def likeliest_change(f: Array, system: KernelSystem, spare: int) -> Array:
         logarithm = np.log1p(change[:, None] / unit / base)
         changes = np.column_stack([change / unit, np.expm1(POWERS * logarithm) * base / POWERS])
         misfit = np.abs((system.solve(changes)[0] * changes).sum(axis=0))
-        cost = spare * (np.log(misfit) / 2 - np.r_[EVIDENCE / spare, (POWERS - 1) * logarithm.mean(axis=0)])
+        cost = spare * (
+            np.log(misfit) / 2 - np.r_[EVIDENCE / spare + EVIDENCE_EACH, (POWERS - 1) * logarithm.mean(axis=0)]
+        )
     best = np.argmin(np.where(np.isfinite(cost), cost, np.inf))
     return unit * changes[:, best] if best else change
