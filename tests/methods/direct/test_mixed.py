@@ -206,7 +206,9 @@ def test_stops_at_the_noise(method, noise):
     rng = np.random.default_rng(0)
     result = solve(lambda x: design(x) + 1e-3 * rng.normal(), START, BOUNDS, noise=noise, method=method)
     assert result.success and "within the noise" in result.message and result.nfev < 500
-    assert design(result.x) < 0.27 and abs(result.fun - design(result.x)) < 4 * result.uncertainty
+    doubt = 3 if noise == "auto" else 1  # a measured level, and so the uncertainty, may be that much too low
+    assert design(result.x) < 0.27 and abs(result.fun - design(result.x)) < 4 * doubt * result.uncertainty
+    assert result.uncertainty < 1e-3 * doubt
 
 
 def test_resumes_in_every_stage(tmp_path):
