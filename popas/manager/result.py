@@ -50,7 +50,7 @@ MESSAGES = {
     Stop.CALLBACK: "Stopped by the callback.",
     Stop.FAILURES: "Every evaluation failed. Run the simulation by hand at one point.",
     Stop.MAX_TIME: "Out of time. To go on, run again on the same bank.",
-    Stop.INTERRUPTED: "Stopped on request. To go on, run again on the same bank.",
+    Stop.INTERRUPTED: "Stopped on request, yours or the scheduler's. To go on, run again on the same bank.",
     Stop.RUNNING: "The search has not ended.",
     Stop.OUTAGE: "Nothing works any more, not even a point that worked before. Put that right and run again on the same bank.",
 }
