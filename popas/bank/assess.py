@@ -8,6 +8,9 @@ from popas.problem.arrays import Array, Column
 from popas.problem.form import Values
 from popas.problem.problem import OBJECTIVE_FAILED, Assessment, Problem
 
+# Stored values of f stand if all are within this share of the new ones: another processor gives other last bits.
+ROUNDING = 1e-9
+
 
 def assess(rows: Evaluations, problem: Problem, telling: Array) -> Assessment:
     """Every row's values. The tolerances are learnt from the rows marked `telling`."""
@@ -64,11 +67,13 @@ def adopt(rows: Evaluations, problem: Problem, judged: Assessment) -> int:
     numbers, reasons, maximize = rows._numbers.values, rows._texts["reason"], (problem.signs < 0).tolist()
     worked = np.isfinite(judged.values.f)
     violation = np.where(worked, judged.values.violation, np.nan)
-    same = np.zeros(len(rows), bool)
+    same, f = np.zeros(len(rows), bool), judged.f
     if rows.maximize == maximize:
-        new, old = np.c_[judged.f, violation], np.c_[rows._f.values, numbers["violation"]]
+        if np.allclose(f, rows._f.values, rtol=ROUNDING, atol=0.0, equal_nan=True):
+            f = rows._f.values
+        new, old = np.c_[f, violation], np.c_[rows._f.values, numbers["violation"]]
         same = ((new == old) | (np.isnan(new) & np.isnan(old))).all(axis=1)
-    rows.maximize, rows._f, numbers["violation"] = maximize, Column.of(judged.f), violation
+    rows.maximize, rows._f, numbers["violation"] = maximize, Column.of(f), violation
     for row in np.flatnonzero(worked & (numbers["status"] != 0)).tolist():
         numbers["status"][row], reasons[row] = 0, ""
     for row, reason in judged.errors.items():

@@ -83,3 +83,16 @@ def test_replicates_that_die_together_are_one_strike(bank):
         opened.started(np.zeros(2).tobytes(), Attempt(number, 0, -1, [0.0, 0.0], "sample"))
     assert list(popas.bank.reader.load(bank).contents.strikes.values()) == [1]
     opened.close()
+
+
+@pytest.mark.parametrize(("factor", "kept"), [(1 + 1e-14, True), (1 + 1e-6, False)])
+def test_data_that_differ_only_in_their_last_bits_leave_the_stored_values(tmp_path, factor, kept):
+    def values(data):
+        objective = popas.SumOfSquares(data=data)
+        result = popas.minimize(
+            lambda x: x[0] * np.ones(3), [0.0], objective=objective, max_evals=3, bank=tmp_path / "bank.h5"
+        )
+        return result.history.f.copy()
+
+    data = np.array([1.0, 2.0, 4.0])
+    assert np.array_equal(values(data), values(data * factor)) == kept
