@@ -112,6 +112,17 @@ search(lambda x: 0.0, max_evals=2)
 
 def test_an_uncaught_error_on_one_rank_before_the_first_search_ends_the_job(tmp_path):
     code, log = run_mpi(tmp_path, 2, HEAD + "assert popas.is_manager(), 'only this rank'; search(abs)")
+    assert "AssertionError: only this rank" in log
+    assert "PMIX ERROR" not in log and code == 1, log  # or mpiexec killed a rank that was still connecting
+
+
+def test_an_uncaught_error_ends_the_job_though_the_other_ranks_never_start_mpi(tmp_path):
+    script = """
+popas.workers.uncaught.JOIN_PATIENCE = 0.5
+assert popas.is_manager(), "only this rank"
+time.sleep(600)
+"""
+    code, log = run_mpi(tmp_path, 2, HEAD + script)
     assert code != 0 and "AssertionError: only this rank" in log
 
 
