@@ -8,8 +8,9 @@ from popas.problem.arrays import Array, Column
 from popas.problem.form import Values
 from popas.problem.problem import OBJECTIVE_FAILED, Assessment, Problem
 
-# Stored values of f stand if all are within this share of the new ones: another processor gives other last bits.
-ROUNDING = 1e-9
+# Another processor gives other last bits, and cancellation magnifies them. So stored values of f stand if each moves
+# by less than this share of both itself and the range of f, or by a few units in its last place.
+ROUNDING, LAST_PLACES = 1e-9, 4
 
 
 def assess(rows: Evaluations, problem: Problem, telling: Array) -> Assessment:
@@ -62,6 +63,14 @@ def _joined(parts: list[tuple[Array, Assessment]], count: int, objectives: int) 
     return whole
 
 
+def _differ_by_rounding(new: Array, old: Array) -> bool:
+    finite = np.isfinite(new)
+    with np.errstate(invalid="ignore", over="ignore"):
+        span = new.max(axis=0, where=finite, initial=-np.inf) - new.min(axis=0, where=finite, initial=np.inf)
+        allowed = ROUNDING * np.minimum(np.abs(new), span) + LAST_PLACES * np.spacing(np.abs(new))
+        return bool(np.all((np.abs(new - old) <= allowed) | (new == old) | (np.isnan(new) & np.isnan(old))))
+
+
 def adopt(rows: Evaluations, problem: Problem, judged: Assessment) -> int:
     """Store the rows' new f, violation and status. Gives how many of the first rows are as they were."""
     numbers, reasons, maximize = rows._numbers.values, rows._texts["reason"], (problem.signs < 0).tolist()
@@ -69,7 +78,7 @@ def adopt(rows: Evaluations, problem: Problem, judged: Assessment) -> int:
     violation = np.where(worked, judged.values.violation, np.nan)
     same, f = np.zeros(len(rows), bool), judged.f
     if rows.maximize == maximize:
-        if np.allclose(f, rows._f.values, rtol=ROUNDING, atol=0.0, equal_nan=True):
+        if _differ_by_rounding(f, rows._f.values):
             f = rows._f.values
         new, old = np.c_[f, violation], np.c_[rows._f.values, numbers["violation"]]
         same = ((new == old) | (np.isnan(new) & np.isnan(old))).all(axis=1)

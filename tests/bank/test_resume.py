@@ -96,3 +96,13 @@ def test_data_that_differ_only_in_their_last_bits_leave_the_stored_values(tmp_pa
 
     data = np.array([1.0, 2.0, 4.0])
     assert np.array_equal(values(data), values(data * factor)) == kept
+
+
+def test_a_small_edit_to_an_objective_on_a_huge_offset_replaces_the_stored_values(bank):
+    def search(centre):
+        options = {"bounds": [(-1, 1)], "method": "sample", "max_evals": 8, "bank": bank}
+        return popas.minimize(lambda x: {"y": x[0]}, objective=lambda x, y: 1e11 + (y["y"] - centre) ** 2, **options)
+
+    search(-0.5)
+    history = search(0.5).history
+    assert history.f - 1e11 == pytest.approx((history.x[:, 0] - 0.5) ** 2, abs=1e-4)
