@@ -1,5 +1,6 @@
 """`popas run`."""
 
+import warnings
 from typing import Annotated
 
 import typer
@@ -42,6 +43,7 @@ def run(
     if dry_run:
         try_out(arguments, world)
         return
+    warnings.filterwarnings("ignore", module=r"popas\.manager\.recorder")  # the log says the same
     result = minimize(**arguments)
     if is_manager():
         summary.show(summary.of(result.history, arguments["bank"], None), result=result)

@@ -76,7 +76,7 @@ class _Walk:
         """Parts of one name, in different modules say, are merged."""
         earlier = self.parts.get(part)
         pairs = zip(earlier.split("/"), value.split("/"), strict=True) if earlier else ()
-        self.parts[part] = "/".join(map(_hash, pairs)) if earlier else value
+        self.parts[part] = value if earlier in (None, value) else "/".join(map(_hash, pairs))
 
     def _visit(self, label: str, value: Any, depth: int) -> None:
         if depth > DEPTH:

@@ -184,8 +184,9 @@ class TrustRegionRun(Run):
         trial, measured = self.trial, self.noise.take_measurement()
         shrink = self._shrink if self.phase is Phase.GEOMETRY else 1.0
         if shrink < 1 and (suspicion := self.noise.suspect(geometry.sample, self.radius)):
-            self.phase, self._suspicion, self._test_points = Phase.NOISE_TEST, suspicion, suspicion.points
-            self._noise_test(None)
+            self.phase, self._suspicion, self._test_points = Phase.NOISE_TEST, suspicion, list(suspicion.points)
+            if not self._test_points:
+                self._judge_noise(suspicion)
             return []
         points: list[Array] | None = []
         if self._geometry_count <= tuned.GEOMETRY_LIMIT * (self.context.domain.n + 1):
@@ -226,13 +227,16 @@ class TrustRegionRun(Run):
         else:
             self.end = end
 
-    def _noise_test(self, row: int | None) -> None:
+    def _noise_test(self, row: int) -> None:
         assert self._suspicion is not None
-        self._suspicion.rows += [] if row is None else [row]
+        self._suspicion.rows.append(row)
         if not self._test_points:
-            self.phase = Phase.STEP
-            if self.noise.confirm(self._suspicion):
-                self._restart_under_noise()
+            self._judge_noise(self._suspicion)
+
+    def _judge_noise(self, suspicion: Suspicion) -> None:
+        self.phase = Phase.STEP
+        if self.noise.confirm(suspicion):
+            self._restart_under_noise()
 
     def _edge_test(self, row: int) -> None:
         """At an edge every point beyond fails. One that works either leads on, or shows a true minimum."""
@@ -278,7 +282,7 @@ class TrustRegionRun(Run):
             step = self.merit.step(self.center, region, model, geometry.halfspaces)
         level = 0.0 if noise is None else float(noise[0])
         self.trial = TrialStep(self.center, self.radius, region, model, step, level, self.noise.hides_f(sample, noise))
-        self.noise.fitted(self.trial)
+        self.noise.fitted(self.trial, sample.rows)
         self._geometry_count = 0
         return self.trial
 

@@ -76,11 +76,21 @@ class NoiseTracker:
             and bool(f.std() < tuned.SIGNAL_TO_NOISE * noise[0])
         )
 
-    def fitted(self, trial: TrialStep) -> None:
+    def fitted(self, trial: TrialStep, rows: Array) -> None:
         if self._first is None:
             self._first = float(self.context.points.f[trial.base])
-        error = trial.level * math.sqrt(min(abs(trial.model.leverage), 1.0))
+        # A measured level rests on a few values, and can be several times too low. The replicates correct it.
+        level = max(trial.level, self._pure_error(rows)) if trial.level and self.context.noise.auto else trial.level
+        error = level * math.sqrt(min(abs(trial.model.leverage), 1.0))
         self.estimate = Found(trial.base, trial.step.f, error) if trial.level else None
+
+    def _pure_error(self, rows: Array) -> float:
+        """The pooled standard deviation of f among those rows that share a point. 0 if none do."""
+        points = self.context.points
+        point = np.unique(points.z[rows], axis=0, return_inverse=True)[1].ravel()
+        order = np.lexsort((rows, point))
+        changes = np.abs(np.diff(points.f[rows[order]]))[np.diff(point[order]) == 0]
+        return math.hypot(*changes) / math.sqrt(2 * len(changes) or 1)
 
     def observed(self, row: int, repeats: int | None) -> None:
         """Count an evaluation, which `repeats` that row if it is a replicate."""

@@ -206,9 +206,8 @@ def test_stops_at_the_noise(method, noise):
     rng = np.random.default_rng(0)
     result = solve(lambda x: design(x) + 1e-3 * rng.normal(), START, BOUNDS, noise=noise, method=method)
     assert result.success and "within the noise" in result.message and result.nfev < 500
-    doubt = 3 if noise == "auto" else 1  # a measured level, and so the uncertainty, may be that much too low
-    assert design(result.x) < 0.27 and abs(result.fun - design(result.x)) < 4 * doubt * result.uncertainty
-    assert result.uncertainty < 1e-3 * doubt
+    assert design(result.x) < 0.27 and abs(result.fun - design(result.x)) < 4 * result.uncertainty
+    assert result.uncertainty < (3e-3 if noise == "auto" else 1e-3)
 
 
 def test_resumes_in_every_stage(tmp_path):

@@ -1,8 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from problems import drive, rosenbrock, sphere
 
 import popas
+from popas.methods.protocol import Noise
+from popas.methods.trust_region.noise import NoiseTracker
 
 START = [2.0, -1.0, 1.0]
 
@@ -33,6 +37,16 @@ def test_the_uncertainty_is_about_the_true_error():
         result = popas.minimize(noisy(sphere, 0.01, seed), [1.0, 1.0], noise=0.01, seed=seed)
         errors.append((result.fun - sphere(result.x)) / result.uncertainty)
     assert 0.3 < np.sqrt(np.mean(np.square(errors))) < 2.5
+
+
+@pytest.mark.parametrize(("auto", "level", "error"), [(True, 0.1, 0.5**0.5), (True, 3.0, 1.5), (False, 0.1, 0.05)])
+def test_replicates_correct_a_measured_level_that_is_too_low(auto, level, error):
+    """Two points have replicates, each 2 apart: a pooled standard deviation of √2."""
+    points = SimpleNamespace(z=np.array([[0.0], [1.0], [0.0], [2.0], [1.0]]), f=np.array([1.0, 7.0, 3.0, 50.0, 5.0]))
+    tracker = NoiseTracker(SimpleNamespace(points=points, noise=Noise(level, auto), undeclared=None))
+    trial = SimpleNamespace(base=0, level=level, model=SimpleNamespace(leverage=0.25), step=SimpleNamespace(f=2.0))
+    tracker.fitted(trial, np.arange(5))
+    assert tracker.estimate.error == pytest.approx(error)
 
 
 def test_the_level_follows_f_down():
