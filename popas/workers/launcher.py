@@ -1,7 +1,10 @@
 """Who started this process, and whether the MPI library agrees."""
 
+import contextlib
 import os
+import re
 import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from popas.problem.errors import LaunchError
@@ -15,6 +18,7 @@ LAUNCHERS = (
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
     ("a PMIx launcher", "PMIX_RANK", None),
 )
+NETMOD = "MPIR_CVAR_CH4_NETMOD"
 NO_LIBRARY = (
     "Load the cluster's MPI module, or set MPI4PY_LIBMPI to its libmpi.so; on a laptop, run `pip install mpich`"
 )
@@ -42,8 +46,28 @@ def library() -> Any:
         found = launch()
         if found and found.name == OPEN_MPI and "MPICH" in _library_name(module):  # MPI_Init would abort
             raise LaunchError(_different_mpis(found, module))
-        module.Init_thread(getattr(module, f"THREAD_{sys.modules['mpi4py'].rc.thread_level.upper()}"))
+        with _short_addresses(module):
+            module.Init_thread(getattr(module, f"THREAD_{sys.modules['mpi4py'].rc.thread_level.upper()}"))
     return module
+
+
+@contextlib.contextmanager
+def _short_addresses(module: Any) -> Iterator[None]:
+    """Under srun on several nodes, an MPICH that has both transports starts with OFI, unless the user has chosen.
+
+    With UCX its addresses overrun the lines of Slurm's PMI-1 server, and MPI_Init then often fails or hangs.
+    """
+    device = re.search(r"MPICH Device:\s*ch4:(.+)", module.Get_library_version())
+    both = device is not None and "ofi" in device[1] and "ucx" in device[1]
+    by_srun = "PMI_FD" in os.environ and "MPI_LOCALNRANKS" not in os.environ  # which MPICH's mpiexec sets
+    choose = both and by_srun and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1" and NETMOD not in os.environ
+    if choose:
+        os.environ[NETMOD] = "ofi"
+    try:
+        yield
+    finally:
+        if choose:
+            del os.environ[NETMOD]
 
 
 def _load() -> Any:

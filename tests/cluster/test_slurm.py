@@ -99,6 +99,16 @@ def test_a_warned_job_drains_and_the_next_finishes_with_nothing_lost(slurm, tmp_
 
 
 @pytest.mark.mpiexec
+def test_ranks_on_two_nodes_start_whatever_their_memory_holds(slurm, tmp_path):
+    """MPICH sends unset bytes with its address, and Slurm takes only short lines."""
+    write(tmp_path, 'popas.minimize(sum, bounds=[(0, 1)], method="sample", max_evals=6, bank="run.h5")')
+    options = ("--nodes=2", "--ntasks-per-node=2", "--export=ALL,MALLOC_PERTURB_=77")
+    slurm.submit(SCRIPTS / "slurm-mpi-workers.sh", tmp_path, *options).end()
+    assert len(popas.open_bank(tmp_path / "run.h5")) == 6
+    assert "not properly terminated" not in (tmp_path / "log").read_text()
+
+
+@pytest.mark.mpiexec
 @pytest.mark.parametrize("script, workers", [("slurm-multi-node.sh", 2), ("slurm-mpi-workers.sh", None)])
 def test_mpi_steps_run_concurrently_from_the_batch_shell_and_from_ranks(slurm, tmp_path, script, workers):
     (tmp_path / "count.c").write_text(SUM_OF_RANKS)
