@@ -172,11 +172,12 @@ class Line:
 
     @property
     def jump(self) -> float:
-        """The size of a rise that does not shrink with the distance, or that ends an exactly flat stretch; else 0."""
+        """The size of a rise that does not shrink with the distance, or ends a short or exactly flat stretch; else 0."""
         sizes = [0.0]
         for sign in (1.0, -1.0) if self.smooth else ():
             rises, edge = [each for each in self.rises if each.t * sign > 0], self._edge(sign)
-            if edge and edge[0].change == 0 < edge[1].change and not self.limits.noisy:
+            sudden = edge and (edge[0].change == 0 or abs(edge[1].t) < self.first)
+            if edge and sudden and edge[1].change > 0 and not self.limits.noisy:
                 sizes.append(edge[1].change)
             elif rises:
                 near, next_near = rises[0], next((p for p in rises if p.t / rises[0].t > 10), None)

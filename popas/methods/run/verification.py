@@ -339,8 +339,20 @@ class Verification:
 
     @property
     def at_edge(self) -> bool:
-        """Whether failures or a yes/no constraint are in the way along several axes: f may still fall along their edge."""
-        return sum(map(self._closed, self.axes.values())) > 1 and not self.limits.noisy
+        """Whether failures, a yes/no constraint or a jump are in the way, and f may still fall along their edge.
+
+        It cannot if the edge is square to one axis, which shows only where every other axis is open on both sides.
+        """
+        lines = [line for axis, line in self.axes.items() if not self._spacing[axis]]
+        edges = [line for line in lines if self._closed(line) or (line.jump and all(p.change for p in line.probes))]
+        hidden = bool(edges) and not all(self._open(line) for line in lines if line is not edges[0])
+        return (hidden or sum(map(self._closed, self.axes.values())) > 1) and not self.limits.noisy
+
+    def _open(self, line: Line) -> bool:
+        """Whether both sides have a probe that no bound or constraint has stopped or turned aside."""
+        z = self.context.points.z
+        straight = (p for p in line.probes if np.count_nonzero(np.abs(z[p.row] - self.z) > 1e-3 * abs(p.t)) == 1)
+        return len({p.t > 0 for p in straight if math.isfinite(p.change)}) == 2
 
     def _closed(self, line: Line) -> bool:
         """Whether every probe on one of its sides failed, or was refused."""

@@ -162,6 +162,22 @@ def test_a_cliff_is_no_success_wherever_a_run_meets_it():
     assert not any(result.success for result in results)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "limit", [{"bounds": [(-9, 1), (-9, 9)]}, {"constraints": LinearConstraint([1, 0], ub=1)}], ids=["bound", "linear"]
+)
+def test_a_cliff_that_a_constraint_hides_from_one_axis_is_no_success(method, limit):
+    """From the corner (1, 1), f rises along each open axis, yet falls along the cliff."""
+    result = solve(
+        lambda x: 1 + (x[0] - 3) ** 2 + 1.2 * (x[1] - 3) ** 2 + 1e3 * (x[0] + x[1] > 2),
+        [1.0, 1.0],
+        method=method,
+        max_evals=400,
+        **limit,
+    )
+    assert not result.success and result.fun <= 9.8 + 1e-9
+
+
 def test_a_yes_no_constraint_is_followed_along_its_edge():
     result = solve(
         lambda x: {"f": sphere(x), "crashes": int(x[0] + 2 * x[1] < 2)},
