@@ -101,6 +101,8 @@ def test_a_warned_job_drains_and_the_next_finishes_with_nothing_lost(slurm, tmp_
 @pytest.mark.mpiexec
 def test_ranks_on_two_nodes_start_whatever_their_memory_holds(slurm, tmp_path):
     """MPICH sends unset bytes with its address, and Slurm takes only short lines."""
+    if "HYDRA" not in slurm.run("mpiexec", "--version"):
+        pytest.skip("only MPICH starts through PMI-1")
     write(tmp_path, 'popas.minimize(sum, bounds=[(0, 1)], method="sample", max_evals=6, bank="run.h5")')
     options = ("--nodes=2", "--ntasks-per-node=2", "--export=ALL,MALLOC_PERTURB_=77")
     slurm.submit(SCRIPTS / "slurm-mpi-workers.sh", tmp_path, *options).end()
