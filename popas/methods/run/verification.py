@@ -344,9 +344,13 @@ class Verification:
         It cannot if the edge is square to one axis, which shows only where every other axis is open on both sides.
         """
         lines = [line for axis, line in self.axes.items() if not self._spacing[axis]]
-        edges = [line for line in lines if self._closed(line) or (line.jump and all(p.change for p in line.probes))]
+        edges = [line for line in lines if self._closed(line) or self._lone_cliff(line)]
         hidden = bool(edges) and not all(self._open(line) for line in lines if line is not edges[0])
         return (hidden or sum(map(self._closed, self.axes.values())) > 1) and not self.limits.noisy
+
+    def _lone_cliff(self, line: Line) -> bool:
+        """Whether the only jump is on this line, is large, and ends a slope and not a tread."""
+        return self.jumps == 1 and line.jump > self.limits.small and all(each.change for each in line.probes)
 
     def _open(self, line: Line) -> bool:
         """Whether both sides have a probe that no bound or constraint has stopped or turned aside."""
